@@ -1,0 +1,235 @@
+"""The engine: dual averaging in epochs. A `Rule` makes it one algorithm or another."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from radar_jax import _norms, _tree
+from radar_jax._tree import Tree
+
+FORMAT_VERSION = 1
+_SETTLE_EVERY = 4096
+
+
+class Sum(NamedTuple):
+    """A long sum in two parts, since one float32 stops growing after 2**24 equal terms."""
+
+    settled: Tree
+    recent: Tree
+
+    def value(self) -> Tree:
+        return _tree.add(self.settled, self.recent)
+
+    def add(self, term: Tree) -> "Sum":
+        return Sum(self.settled, _tree.add(self.recent, term))
+
+    def settle(self) -> "Sum":
+        return Sum(self.value(), _tree.zeros_like(self.recent))
+
+
+class State(NamedTuple):
+    """The state of every optimizer in this library. Arrays are float32 or wider.
+
+    Attributes:
+        format_version: The layout of this state, for checkpoints.
+        count: Gradients used so far.
+        skipped: Gradients ignored because they were not finite.
+        epoch: Epochs completed.
+        epoch_count: Iterations taken in the current epoch.
+        centre: The centre of the current epoch.
+        iterate: The latest iterate.
+        dual: Internal: the sum of the epoch's gradients.
+        moves: Internal: the sum of the epoch's iterates, measured from the centre.
+        memory: Internal: whatever else the method keeps.
+    """
+
+    format_version: jax.Array
+    count: jax.Array
+    skipped: jax.Array
+    epoch: jax.Array
+    epoch_count: jax.Array
+    centre: Tree
+    iterate: Tree
+    dual: Sum
+    moves: Sum
+    memory: Any
+
+
+class IterateIsEstimate(NamedTuple):
+    """The memory of a method whose answer is its latest iterate."""
+
+
+class Step(NamedTuple):
+    dual: Sum
+    memory: Any
+    is_finite: jax.Array
+    mirror: Callable[[State], Tree]  # the next iterate, from the state with the fields above
+
+
+class Restart(NamedTuple):
+    centre: Tree
+    iterate: Tree
+    dual: Tree
+    memory: Any
+
+
+class Rule(abc.ABC):
+    """What differs between methods. The defaults describe one endless epoch."""
+
+    geometry: _norms.Geometries
+
+    def init(self, centre: Tree, params: Tree) -> Any:
+        """The first `memory`. `centre` is `params` in the state's precision."""
+        return ()
+
+    def feed(self, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
+        """Hand a gradient to the engine's `advance`, or hold it back to pool it with later ones."""
+        return advance(state, grads)
+
+    @abc.abstractmethod
+    def step(self, state: State, grads: Tree) -> Step:
+        """Add to the dual sum and take the mirror step. The counters include this step."""
+
+    def is_epoch_over(self, state: State) -> jax.Array:
+        return jnp.zeros((), bool)
+
+    def restart(self, state: State, mean: Tree) -> Restart:
+        """Set up the next epoch from the mean of this one's iterates."""
+        return Restart(mean, mean, _tree.zeros_like(mean), state.memory)
+
+    def is_finished(self, state: State) -> jax.Array:
+        return jnp.zeros((), bool)
+
+    def query(self, state: State) -> Tree:
+        """Where the next gradient is to be taken."""
+        return state.iterate
+
+
+def estimate(state: State) -> Tree:
+    """The answer so far. It depends on the state alone, so a checkpoint is enough to read it."""
+    if isinstance(state.memory, IterateIsEstimate):
+        return state.iterate
+    return getattr(state.memory, "estimate", state.centre)
+
+
+def init(rule: Rule, params: Tree) -> State:
+    def own_copy(leaf: Any) -> jax.Array:
+        dtype = jnp.result_type(leaf)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"params must be real floating-point arrays, got dtype {dtype}.")
+        return jnp.array(leaf, jnp.promote_types(dtype, jnp.float32), copy=True)
+
+    def empty_sum() -> Sum:
+        return Sum(_tree.zeros_like(centre), _tree.zeros_like(centre))
+
+    # No two leaves share a buffer, with each other or with params, so all can be donated.
+    centre = jax.tree.map(own_copy, params)
+    jax.tree.map(lambda g, x: g.check(x.shape), _norms.per_leaf(rule.geometry, centre), centre)
+    return State(
+        format_version=jnp.array(FORMAT_VERSION, jnp.int32),
+        count=jnp.zeros((), jnp.int32),
+        skipped=jnp.zeros((), jnp.int32),
+        epoch=jnp.zeros((), jnp.int32),
+        epoch_count=jnp.zeros((), jnp.int32),
+        centre=centre,
+        iterate=jax.tree.map(own_copy, params),
+        dual=empty_sum(),
+        moves=empty_sum(),
+        memory=rule.init(centre, params),
+    )
+
+
+def dual_step(rule: Rule, state: State, grads: Tree) -> State:
+    def advance(state: State, grads: Tree) -> State:
+        state = _iterate(rule, state, grads)
+        return _tree.when(_is_unsettled(state), _settle, state)
+
+    return rule.feed(state, _as_gradient(grads, state.centre), advance)
+
+
+def step(rule: Rule, state: State, grads: Tree) -> State:
+    """`dual_step`, then the end of the epoch if it is due. One test guards both rare events."""
+
+    def advance(state: State, grads: Tree) -> State:
+        def tidy(state: State) -> State:
+            return _tree.select(is_due, _end_epoch(rule, state), _settle(state))
+
+        state = _iterate(rule, state, grads)
+        is_due = _is_due(rule, state)
+        return _tree.when(is_due | _is_unsettled(state), tidy, state)
+
+    return rule.feed(state, _as_gradient(grads, state.centre), advance)
+
+
+def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> State:
+    """Iterate to the end of the epoch. A skipped gradient returns early, so this cannot hang."""
+
+    def goes_on(now: State) -> jax.Array:
+        return ~(_is_due(rule, now) | rule.is_finished(now)) & (now.skipped == state.skipped)
+
+    last = jax.lax.while_loop(goes_on, lambda now: dual_step(rule, now, gradient(now)), state)
+    return _tree.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
+
+
+def _iterate(rule: Rule, state: State, grads: Tree) -> State:
+    counted = state._replace(
+        count=jnp.asarray(optax.safe_increment(state.count)), epoch_count=state.epoch_count + 1
+    )
+    step = rule.step(counted, grads)
+    stepped = counted._replace(dual=step.dual, memory=step.memory)
+
+    is_running = ~rule.is_finished(state)
+    is_taken = is_running & step.is_finite & (state.format_version == FORMAT_VERSION)
+    state = _tree.select(is_taken, _tree.cast_like(stepped, state), state)
+    iterate = _tree.select(
+        is_taken, _tree.cast_like(step.mirror(state), state.iterate), state.iterate
+    )
+    move = jax.tree.map(lambda x, y: jnp.where(is_taken, x - y, 0), iterate, state.centre)
+    return state._replace(
+        iterate=iterate,
+        moves=state.moves.add(move),
+        skipped=state.skipped + (is_running & ~is_taken),
+    )
+
+
+def _end_epoch(rule: Rule, state: State) -> State:
+    length = state.epoch_count.astype(_tree.scalar_dtype(state.centre))
+    mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
+    restart = rule.restart(state, mean)
+    zeros = _tree.zeros_like(mean)
+    return state._replace(
+        epoch=state.epoch + 1,
+        epoch_count=jnp.zeros_like(state.epoch_count),
+        centre=restart.centre,
+        iterate=restart.iterate,
+        dual=Sum(restart.dual, zeros),
+        moves=Sum(zeros, zeros),
+        memory=restart.memory,
+    )
+
+
+def _settle(state: State) -> State:
+    return state._replace(dual=state.dual.settle(), moves=state.moves.settle())
+
+
+def _is_unsettled(state: State) -> jax.Array:
+    return state.epoch_count % _SETTLE_EVERY == _SETTLE_EVERY - 1
+
+
+def _is_due(rule: Rule, state: State) -> jax.Array:
+    return (state.epoch_count > 0) & rule.is_epoch_over(state)
+
+
+def _as_gradient(grads: Tree, centre: Tree) -> Tree:
+    def convert(leaf: Any, model: jax.Array) -> jax.Array:
+        if jnp.shape(leaf) != model.shape:
+            raise ValueError(
+                f"A gradient has shape {jnp.shape(leaf)}, but its parameter has {model.shape}."
+            )
+        return jnp.asarray(leaf, model.dtype)
+
+    return jax.tree.map(convert, grads, centre)

@@ -1,0 +1,250 @@
+"""The norms behind `radar_jax.geometry`, and the mirror step that they share.
+
+Each norm splits an array into non-negative magnitudes (absolute values, group lengths or singular
+values) and can rebuild the array with new ones. Every algorithm is written on those magnitudes.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from radar_jax import _tree
+from radar_jax._tree import Scalar, Tree
+
+Rebuild = Callable[[jax.Array], jax.Array]
+
+
+class Geometry:
+    """The structure that a model is sparse in. Make one with `radar_jax.geometry`.
+
+    This base class is the l1 norm. Its methods are internal and may change between releases.
+    """
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise if an array of this shape has no such structure."""
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        """The number of magnitudes."""
+        return math.prod(shape)
+
+    def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
+        return jnp.abs(x), lambda new: jnp.where(x == 0, 0, jnp.where(x > 0, new, -new))
+
+    def shrink(self, x: jax.Array, level: Scalar) -> jax.Array:
+        """Lower every magnitude by `level`, stopping at zero."""
+        return x - jnp.clip(x, -level, level)
+
+    def block_sum(self, x: jax.Array) -> jax.Array:
+        """Sum over the entries that enter and leave the model together; broadcasts against `x`."""
+        return x
+
+    def pool(self, variance: jax.Array) -> jax.Array:
+        """Average over the entries that must share one scale to keep their structure."""
+        return variance
+
+    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
+        """The magnitude that unit white noise exceeds as rarely as a normal does `deviations`."""
+        return deviations
+
+    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
+        """The degrees of freedom of an array whose nonzero magnitudes are `is_active`."""
+        return jnp.sum(is_active)
+
+
+class Unpenalised(Geometry):
+    """Entries that no threshold applies to, such as an intercept."""
+
+    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
+        return 0.0
+
+
+class _Composite(Geometry):
+    """A norm whose magnitudes each depend on several entries."""
+
+    def shrink(self, x: jax.Array, level: Scalar) -> jax.Array:
+        magnitudes, rebuild = self.split(x)
+        return rebuild(jnp.maximum(magnitudes - level, 0))
+
+
+class _Blocks(_Composite):
+    """Sums of Euclidean lengths over disjoint blocks."""
+
+    def gather(self, x: jax.Array) -> jax.Array:
+        """One sum per block."""
+        raise NotImplementedError
+
+    def spread(self, values: jax.Array, ndim: int) -> jax.Array:
+        """Give each entry its block's value."""
+        raise NotImplementedError
+
+    def sizes(self, shape: tuple[int, ...]) -> np.ndarray | int:
+        raise NotImplementedError
+
+    def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
+        peak = _tree.largest(x)  # squares of raw entries would overflow
+        unit = _tree.divide(x, peak)
+        lengths = jnp.sqrt(self.gather(unit * unit))
+        return peak * lengths, lambda new: unit * self.spread(_tree.divide(new, lengths), x.ndim)
+
+    def block_sum(self, x: jax.Array) -> jax.Array:
+        return self.spread(self.gather(x), x.ndim)
+
+    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
+        # A chi-square tail bound, shifted so that a block of one entry gives `deviations`.
+        extra = jnp.asarray(np.maximum(self.sizes(shape) - 1, 0), jnp.result_type(deviations))
+        return jnp.sqrt(extra + deviations * jnp.sqrt(2 * extra) + deviations**2)
+
+    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
+        return jnp.sum(is_active * self.sizes(shape))
+
+
+class Rows(_Blocks):
+    def check(self, shape: tuple[int, ...]) -> None:
+        _require_matrix("rows", shape)
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        return shape[0]
+
+    def gather(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(x, axis=1)
+
+    def spread(self, values: jax.Array, ndim: int) -> jax.Array:
+        return values[:, None]
+
+    def sizes(self, shape: tuple[int, ...]) -> int:
+        return shape[1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups(_Blocks):
+    labels: np.ndarray  # 0, 1, ... over the leading axes
+
+    def __hash__(self) -> int:
+        return hash((self.labels.shape, self.labels.tobytes()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Groups) and np.array_equal(self.labels, other.labels)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if shape[: self.labels.ndim] != self.labels.shape:
+            raise ValueError(
+                f"geometry.groups() has labels of shape {self.labels.shape}, which must be the "
+                f"leading axes of every parameter, but one has shape {shape}."
+            )
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        return int(self.labels.max()) + 1
+
+    def gather(self, x: jax.Array) -> jax.Array:
+        per_label = jnp.sum(x, axis=tuple(range(self.labels.ndim, x.ndim)))
+        return jnp.zeros(self.count(x.shape), x.dtype).at[self.labels].add(per_label)
+
+    def spread(self, values: jax.Array, ndim: int) -> jax.Array:
+        return jnp.expand_dims(values[self.labels], tuple(range(self.labels.ndim, ndim)))
+
+    def sizes(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.bincount(self.labels.ravel()) * math.prod(shape[self.labels.ndim :])
+
+
+class LowRank(_Composite):
+    def check(self, shape: tuple[int, ...]) -> None:
+        _require_matrix("low_rank", shape)
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        return min(shape)
+
+    def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
+        if x.size == 0:
+            return jnp.zeros(0, x.dtype), lambda _: x
+        finite = jnp.all(jnp.isfinite(x))  # LAPACK must not see NaN, but the caller must
+        left, values, right = jnp.linalg.svd(jnp.where(finite, x, 0), full_matrices=False)
+        # Below rounding level the singular vectors are arbitrary.
+        is_real = values > jnp.finfo(x.dtype).eps * max(x.shape) * values[0]
+
+        def rebuild(new: jax.Array) -> jax.Array:
+            return jnp.matmul(left * (new * is_real)[None, :], right, precision="highest")
+
+        return jnp.where(finite, values * is_real, jnp.nan), rebuild
+
+    def block_sum(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(x, keepdims=True)
+
+    def pool(self, variance: jax.Array) -> jax.Array:
+        return jnp.zeros_like(variance) + jnp.sum(variance) / max(variance.size, 1)
+
+    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
+        return math.sqrt(shape[0]) + math.sqrt(shape[1]) - 2 + deviations
+
+    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
+        rank = jnp.sum(is_active)
+        return rank * (sum(shape) - rank)
+
+
+def _require_matrix(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"geometry.{name}() needs every parameter to be a matrix, but one has shape {shape}. "
+            "Give the other parameters their own optimizer with optax.partition."
+        )
+
+
+# One geometry for every leaf, or a pytree of them shaped like the parameters.
+Geometries = Geometry | Tree
+
+
+def per_leaf(geometry: Geometries, tree: Tree) -> Tree:
+    return jax.tree.map(lambda _: geometry, tree) if isinstance(geometry, Geometry) else geometry
+
+
+def count(geometry: Geometries, tree: Tree) -> int:
+    """The dimension d of the theory: how many magnitudes there are to choose from."""
+    counts = jax.tree.map(lambda g, x: g.count(x.shape), per_leaf(geometry, tree), tree)
+    return max(sum(jax.tree.leaves(counts)), 1)
+
+
+class Split(NamedTuple):
+    """A pytree taken apart into magnitudes."""
+
+    magnitudes: Tree
+    builders: Tree
+
+    def rebuild(self, change: Callable[..., jax.Array], *others: Tree) -> Tree:
+        """The pytree again, with magnitudes `change(magnitudes, *others)`."""
+        return jax.tree.map(
+            lambda build, *args: build(change(*args)), self.builders, self.magnitudes, *others
+        )
+
+
+def split(geometry: Geometries, tree: Tree) -> Split:
+    leaves, structure = jax.tree.flatten(tree)
+    geometries = jax.tree.leaves(per_leaf(geometry, tree))
+    parts = [g.split(leaf) for g, leaf in zip(geometries, leaves, strict=True)]
+    return Split(*(structure.unflatten(part[i] for part in parts) for i in range(2)))
+
+
+def subgradient(geometry: Geometries, tree: Tree) -> Tree:
+    """The norm's smallest subgradient: for l1, the sign."""
+    return split(geometry, tree).rebuild(jnp.ones_like)
+
+
+def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
+    """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
+    return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
+
+
+def power_norm(magnitudes: Tree, power: Scalar) -> jax.Array:
+    peak = _tree.largest(magnitudes)  # 80 ** 20 already overflows float32
+    inverse = _tree.divide(1, peak)
+    return peak * _tree.sum_of(lambda m: (m * inverse) ** power, magnitudes) ** (1 / power)
+
+
+def steepest(parts: Split, q: Scalar) -> tuple[Tree, jax.Array]:
+    """The direction of unit p-norm that is best aligned with a dual vector, and its q-norm."""
+    norm = power_norm(parts.magnitudes, q)
+    inverse = _tree.divide(1, norm)
+    return parts.rebuild(lambda m: (m * inverse) ** (q - 1)), norm
