@@ -1,0 +1,31 @@
+"""Sparse models in very high dimensions, learned from a stream in one pass.
+
+`radar_jax.estimators` and `radar_jax.plotting` need extras, and are imported separately.
+"""
+
+from radar_jax import baselines, geometry, losses, problems, schedules, sweeps
+from radar_jax._core import State
+from radar_jax._pure import dual_step, epoch_step, init_state
+from radar_jax._run import RunResult, RunState, run
+from radar_jax._transform import auto_radar, eval_params, radar
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "RunResult",
+    "RunState",
+    "State",
+    "auto_radar",
+    "baselines",
+    "dual_step",
+    "epoch_step",
+    "eval_params",
+    "geometry",
+    "init_state",
+    "losses",
+    "problems",
+    "radar",
+    "run",
+    "schedules",
+    "sweeps",
+]

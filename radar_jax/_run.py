@@ -1,0 +1,151 @@
+"""The driver: a whole run as one XLA program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from radar_jax import _checks, _transform, _tree
+from radar_jax._tree import Tree
+
+
+class RunState(NamedTuple):
+    """Where a run stands. Pass it to `run` to go on.
+
+    Attributes:
+        params: Where the next gradient will be taken.
+        opt_state: The optimizer's state.
+        step: Gradients drawn so far.
+    """
+
+    params: Tree
+    opt_state: optax.OptState
+    step: jax.Array
+
+
+class RunResult(NamedTuple):
+    """What `run` returns.
+
+    Attributes:
+        estimate: The model, as `eval_params` gives it.
+        state: The state to resume from.
+        trace: The metrics, stacked along a leading axis, or None.
+        trace_steps: The step number of each entry of the trace.
+        skipped: How many gradients were ignored for not being finite.
+    """
+
+    estimate: Tree
+    state: RunState
+    trace: Tree
+    trace_steps: jax.Array
+    skipped: jax.Array
+
+
+def run(
+    optimizer: optax.GradientTransformation,
+    start: Tree | RunState,
+    key: jax.Array,
+    steps: int,
+    *,
+    gradient: Callable[[Tree, jax.Array], Tree] | None = None,
+    loss: Callable[[Tree, Any], jax.Array] | None = None,
+    sampler: Callable[[jax.Array], Any] | None = None,
+    metrics: Callable[[Tree, RunState], Tree] | None = None,
+    trace_points: int = 100,
+) -> RunResult:
+    """Optimise for `steps` stochastic gradients, in one compiled program.
+
+    Memory and compile time do not grow with `steps`. The call can be jitted, and vmapped over keys
+    and over the numbers from which the optimizer is built. Step t uses
+    `jax.random.fold_in(key, t)`, so resuming with the same key repeats one longer run exactly.
+
+    Args:
+        optimizer: Any optax optimizer.
+        start: The initial parameters, or the `state` of an earlier result.
+        key: The source of all randomness.
+        steps: How many gradients to draw.
+        gradient: Maps parameters and a key to a stochastic gradient.
+        loss: Instead of `gradient`: maps parameters and a batch to a scalar.
+        sampler: With `loss`: maps a key to a batch.
+        metrics: Maps the estimate and the `RunState` to a pytree to record.
+        trace_points: How many evenly spaced records to keep. The last is after the final step.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, radar_jax
+        >>> problem = radar_jax.problems.regression(jax.random.key(0), dim=200, sparsity=3)
+        >>> def trial(key):
+        ...     return radar_jax.run(
+        ...         radar_jax.auto_radar(), jnp.zeros(200), key, steps=1000, trace_points=10,
+        ...         loss=problem.loss, sampler=problem.sample,
+        ...         metrics=lambda estimate, state: problem.error(estimate),
+        ...     )
+        >>> jax.vmap(trial)(jax.random.split(jax.random.key(1), 4)).trace.shape
+        (4, 10)
+    """
+    _checks.check_count("steps", steps)
+    _checks.check_count("trace_points", trace_points)
+    if (gradient is None) == (loss is None) or (loss is None) != (sampler is None):
+        raise ValueError("Pass either gradient, or both loss and sampler.")
+    state = start if isinstance(start, RunState) else begin(optimizer, start)
+    for inner in _transform.find_states(state.opt_state):
+        _transform.check_version(inner)
+    stops = checkpoints(steps, trace_points if metrics else 1)
+    result = _run(optimizer, gradient, loss, sampler, metrics, state, key, stops)
+    _transform.warn_if_skipped(result.skipped)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=range(5))
+def _run(
+    optimizer: optax.GradientTransformation,
+    gradient: Any,
+    loss: Any,
+    sampler: Any,
+    metrics: Any,
+    start: RunState,
+    key: jax.Array,
+    stops: jax.Array,
+) -> RunResult:
+    def one_step(_: jax.Array, state: RunState) -> RunState:
+        step_key = jax.random.fold_in(key, state.step)
+        if gradient is not None:
+            return advance(optimizer, state, gradient(state.params, step_key))
+        return advance(optimizer, state, jax.grad(loss)(state.params, sampler(step_key)))
+
+    def stretch(state: RunState, length: jax.Array) -> tuple[RunState, Tree]:
+        state = jax.lax.fori_loop(0, length, one_step, state)
+        return state, metrics(estimate(state), state) if metrics else None
+
+    state, trace = jax.lax.scan(stretch, start, jnp.diff(stops, prepend=0))
+    return RunResult(estimate(state), state, trace, start.step + stops, skipped(state))
+
+
+def begin(optimizer: optax.GradientTransformation, params: Tree) -> RunState:
+    params = _tree.cast_like(params, params)
+    return RunState(params, optimizer.init(params), jnp.zeros((), jnp.int32))
+
+
+def advance(optimizer: optax.GradientTransformation, state: RunState, grads: Tree) -> RunState:
+    updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
+    return RunState(optax.apply_updates(state.params, updates), opt_state, state.step + 1)
+
+
+def estimate(state: RunState) -> Tree:
+    if not _transform.find_states(state.opt_state):
+        return state.params
+    return _transform.eval_params(state.opt_state, state.params)
+
+
+def skipped(state: RunState) -> jax.Array:
+    counts = [inner.skipped for inner in _transform.find_states(state.opt_state)]
+    return sum(counts, jnp.zeros((), jnp.int32))
+
+
+def checkpoints(steps: int, count: int) -> np.ndarray:
+    """Up to `count` evenly spaced step numbers that end at `steps`."""
+    count = min(count, steps)
+    return (np.arange(1, count + 1, dtype=np.int64) * steps // count).astype(np.int32)

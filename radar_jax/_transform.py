@@ -1,0 +1,181 @@
+"""The optax face of the engine."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from radar_jax import _checks, _core, _norms, _tree
+from radar_jax import geometry as geometries
+from radar_jax._auto.rule import AutoRule
+from radar_jax._auto.tuning import Tuning
+from radar_jax._core import State
+from radar_jax._paper import HalvingRule, PaperRule, Schedule
+from radar_jax._tree import Scalar, Tree
+
+
+class Optimizer(optax.GradientTransformationExtraArgs):
+    """An optax transform that remembers its rule, for the pure functions."""
+
+    rule: _core.Rule
+
+
+def from_rule(rule: _core.Rule) -> Optimizer:
+    def init(params: Tree) -> State:
+        return _core.init(rule, params)
+
+    @jax.jit  # or an eager call would trace and compile the step's loops every time
+    def advance(grads: Tree, state: State, params: Tree) -> tuple[Tree, State]:
+        state = _core.step(rule, state, grads)
+        target = _tree.cast_like(rule.query(state), params)
+        return jax.tree.map(jnp.subtract, target, params), state
+
+    def update(grads: Tree, state: State, params: Tree = None, **_: Any) -> tuple[Tree, State]:
+        if params is None:
+            raise ValueError("This optimizer needs params: call update(grads, state, params).")
+        check_version(state)
+        return advance(grads, state, params)
+
+    optimizer = Optimizer(init, update)  # type: ignore[arg-type]
+    optimizer.rule = rule
+    return optimizer
+
+
+def radar(
+    schedule: Schedule, q: Scalar | None = None, *, geometry: _norms.Geometry | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """RADAR, the paper's Algorithm 1: dual averaging in epochs with an annealed penalty.
+
+    Each epoch sums gradients and the penalty's subgradients, takes mirror steps within a p-norm
+    ball around its centre, and then moves the centre to the mean of its iterates and divides the
+    radius by √2. The first centre is the initial `params`. After the last epoch the parameters
+    stay at the answer.
+
+    The updates move the parameters to the next iterate, so this goes last in an `optax.chain`.
+    A gradient that is not finite is ignored and counted in `State.skipped`.
+
+    Args:
+        schedule: Epoch lengths, penalties, step sizes and radius, from `radar_jax.schedules`.
+        q: The dual exponent, at least 2. The default is the integer nearest 2 ln d. The paper's
+            exact `2 * math.log(d)` also works, but a float is several times slower.
+        geometry: From `radar_jax.geometry`. The default is l1.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, radar_jax
+        >>> schedule = radar_jax.schedules.explicit(
+        ...     epoch_lengths=[50, 50], penalties=[0.1, 0.01], step_sizes=[0.5, 1.0], radius=2.0
+        ... )
+        >>> optimizer = radar_jax.radar(schedule)
+        >>> params, target = jnp.zeros(3), jnp.array([1.0, 0.0, 0.0])
+        >>> state = optimizer.init(params)
+        >>> for _ in range(100):
+        ...     updates, state = optimizer.update(params - target, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(radar_jax.eval_params(state, params).round(1))
+        [1. 0. 0.]
+    """
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"schedule must come from radar_jax.schedules, got {schedule!r}.")
+    rule = PaperRule if schedule.optimum is None else HalvingRule
+    return from_rule(rule(schedule, checked_exponent(q), _checked_geometry(geometry)))
+
+
+def auto_radar(
+    *, strictness: Scalar = 1.0, geometry: _norms.Geometry | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """RADAR with nothing to tune: it reads its step, penalty and epochs off the gradients.
+
+    It needs no horizon and no knowledge of the data's units. The parameters that it steers are
+    where gradients are taken, and carry a small dither that measures the curvature: read the
+    model, with exact zeros, from `eval_params`. The first few dozen steps find the scale of the
+    problem, and the estimate stays at the initial parameters until they have.
+
+    Gradients should come from fresh samples, with a batch size that does not change. This goes last
+    in an `optax.chain`. A gradient that is not finite is ignored and counted in `State.skipped`.
+
+    Args:
+        strictness: Multiplies the evidence that a coordinate needs to enter the model. Above 1
+            there are fewer false positives, and below 1 fewer misses.
+        geometry: From `radar_jax.geometry`. The default is l1.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, radar_jax
+        >>> problem = radar_jax.problems.regression(jax.random.key(0), dim=1000, sparsity=3)
+        >>> result = radar_jax.run(
+        ...     radar_jax.auto_radar(), jnp.zeros(1000), jax.random.key(1), steps=3000,
+        ...     loss=problem.loss, sampler=problem.sample,
+        ... )
+        >>> bool(problem.error(result.estimate) < 0.02)
+        True
+    """
+    _checks.check_positive("strictness", strictness)
+    return from_rule(AutoRule(_checked_geometry(geometry), Tuning(strictness=strictness)))
+
+
+def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
+    """The estimate to evaluate or deploy, in the structure and dtypes of `params`.
+
+    For `radar` it is the last completed centre, and for `auto_radar` the selected model. The state
+    is found inside wrappers such as `chain`, `partition`, `masked`, `MultiSteps` and
+    `apply_if_finite`. Leaves that another optimizer trains are returned as they are in `params`.
+
+    Outside `jit`, this warns if any gradient was skipped for not being finite.
+
+    Raises:
+        ValueError: If `opt_state` holds no state of this library, or one of an unknown format.
+    """
+    states = find_states(opt_state)
+    if not states:
+        raise ValueError("opt_state holds no radar_jax state.")
+    for state in states:
+        check_version(state)
+        warn_if_skipped(state.skipped)
+        params = _overlay(_core.estimate(state), params)
+    return params
+
+
+def find_states(opt_state: optax.OptState) -> list[State]:
+    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, State))
+    return [node for node in nodes if isinstance(node, State)]
+
+
+def warn_if_skipped(skipped: Any) -> None:
+    if not _checks.is_traced(skipped) and np.any(skipped):
+        message = f"{np.sum(skipped)} gradients were not finite and have been skipped."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def check_version(state: State) -> None:
+    version = state.format_version
+    if not _checks.is_traced(version) and np.any(np.asarray(version) != _core.FORMAT_VERSION):
+        raise ValueError(
+            f"This state has format version {version}, but this release of radar_jax reads "
+            f"version {_core.FORMAT_VERSION}. Upgrade radar_jax to open it."
+        )
+
+
+def checked_exponent(q: Scalar | None) -> Scalar | None:
+    if q is not None:
+        if jnp.ndim(q) if _checks.is_traced(q) else np.ndim(q):
+            raise ValueError(f"q must be a scalar, got {q!r}.")
+        _checks.check_at_least("q", q, 2)
+    return q.item() if isinstance(q, np.generic) else q
+
+
+def _checked_geometry(geometry: _norms.Geometry | None) -> _norms.Geometry:
+    if geometry is not None and not isinstance(geometry, _norms.Geometry):
+        raise TypeError(f"geometry must be made by radar_jax.geometry, got {geometry!r}.")
+    return geometries.l1() if geometry is None else geometry
+
+
+def _overlay(estimate: Tree, params: Tree) -> Tree:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def pick(own: Any, given: Any) -> Any:
+        return given if is_masked(own) else jnp.array(own, jnp.result_type(given))
+
+    return jax.tree.map(pick, estimate, params, is_leaf=is_masked)
