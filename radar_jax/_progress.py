@@ -6,7 +6,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(total: int, show: bool | None, unit: str) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int | None, show: bool | None, unit: str
+) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances the bar.
 
     With `show=None` it appears after two seconds, on a terminal, if tqdm is installed.

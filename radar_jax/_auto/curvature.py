@@ -18,7 +18,7 @@ from radar_jax._tree import Tree, divide
 
 # The search runs in units of the loss. Up to `_SAFE` it grows unless the gradient surges. Past
 # that, a loss with bounded gradients could be saturated without a surge, so it needs evidence.
-_FIRST, _SAFE, _LAST = 1e-16, 1e-2, 1e20
+_SAFE, _LAST = 1e-2, 1e20
 _PATIENCE = 12
 
 
@@ -79,7 +79,7 @@ def _search(curvature: Curvature, response: jax.Array, cleaned: Cleaned) -> Curv
     )
 
 
-def conclude(curvature: Curvature, noise: Noise, age: jax.Array) -> Curvature:
+def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning) -> Curvature:
     """At the end of an epoch: start or end the search, or else read off the temperature."""
     one = jnp.ones_like(curvature.response)
     guess = jnp.maximum(3 * curvature.temperature, curvature.amplitude / 30)
@@ -88,7 +88,7 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array) -> Curvature:
     )
     is_due = (curvature.amplitude == 0) & (age >= 3)
     going = curvature._replace(
-        amplitude=jnp.where(is_due, _FIRST * noise.unit, curvature.amplitude)
+        amplitude=jnp.where(is_due, tuning.first_dither * noise.unit, curvature.amplitude)
     )
     # A response lost in the noise bounds the temperature from below, which raises the dither.
     ratio = divide(

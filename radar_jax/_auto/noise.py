@@ -62,6 +62,7 @@ def observe(
     noise: Noise,
     grads: Tree,
     age: jax.Array,
+    window: jax.Array,
     is_searching: jax.Array,
     geometry: _norms.Geometries,
     tuning: Tuning,
@@ -89,7 +90,14 @@ def observe(
     residual = jnp.where(is_settled, jnp.maximum(clip**2 * rest, energy / 50), 1)
 
     removed = (1 - noise.factor_kept) * score
-    gradient = jax.tree.map(lambda g, f: (clip * unit) * g - removed * f, grads, noise.loading)
+
+    def cleaned(g: jax.Array, loading: jax.Array, whitener: jax.Array) -> jax.Array:
+        # One wild entry may outweigh its column's whole window only so far.
+        g = (clip * unit) * g - removed * loading
+        most = 3 * jnp.sqrt(window + 1)
+        return g / jnp.maximum(is_settled * jnp.abs(g) * whitener / most, 1)
+
+    gradient = jax.tree.map(cleaned, grads, noise.loading, noise.whitener)
 
     # Differences of successive gradients leave out their mean, which is signal.
     def grown(g: _norms.Geometry, total: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:

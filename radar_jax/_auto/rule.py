@@ -81,7 +81,13 @@ class AutoRule(Rule):
         old: Memory = state.memory
         is_searching = old.curvature.is_searching
         cleaned = noises.observe(
-            old.noise, grads, old.pace.age + 1, is_searching, self.geometry, self.tuning
+            old.noise,
+            grads,
+            old.pace.age + 1,
+            old.pace.window,
+            is_searching,
+            self.geometry,
+            self.tuning,
         )
         memory = old._replace(
             noise=cleaned.noise,
@@ -134,7 +140,7 @@ class AutoRule(Rule):
         old: Memory = state.memory
         pace, tuning, geometry = old.pace, self.tuning, self.geometry
         was_searching = old.curvature.is_searching
-        curvature = curvatures.conclude(old.curvature, old.noise, pace.age)
+        curvature = curvatures.conclude(old.curvature, old.noise, pace.age, tuning)
         length = jnp.minimum(state.epoch_count.astype(pace.age.dtype), pace.window)
 
         dual = state.dual.value()

@@ -37,6 +37,7 @@ class Tuning(NamedTuple):
     # Gradients
     clip: Scalar = 20.0  # times the recent energy
     damping: Scalar = 0.27  # of the common factor
+    first_dither: Scalar = 1e-16  # in units of the loss
     dither: Scalar = 90.0  # squared signal-to-noise ratio of the curvature per e-fold of time
     dither_limit: Scalar = 0.13
     curvature_decay: Scalar = 1.6  # per e-fold of time

@@ -1,0 +1,113 @@
+"""The engine's rule for exact gradients: dual averaging with Nesterov's weights.
+
+With a whole pool of rows in each gradient there is no noise to average out, so later gradients can
+weigh more and the step can follow the measured curvature. An epoch ends when it stops descending.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from radar_jax import _norms, _tree
+from radar_jax._core import Restart, Rule, State, Step
+from radar_jax._tree import Tree, divide
+
+
+class Memory(NamedTuple):
+    estimate: Tree  # a proximal gradient step from the last query, so it has exact zeros
+    violation: jax.Array  # of the optimality conditions there, in tolerances
+    mirror_point: Tree
+    last_query: Tree
+    last_gradient: Tree
+    curvature: jax.Array
+    total_weight: jax.Array
+    is_stale: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AcceleratedRule(Rule):
+    """Minimise a smooth loss plus the sum of `penalties` times the magnitudes."""
+
+    geometry: _norms.Geometries
+    penalties: Tree
+    tolerances: Tree
+
+    def init(self, centre: Tree, params: Tree) -> Memory:
+        dtype = _tree.scalar_dtype(centre)
+        return Memory(
+            estimate=jax.tree.map(jnp.copy, centre),
+            violation=jnp.array(jnp.inf, dtype),
+            mirror_point=jax.tree.map(jnp.copy, centre),
+            last_query=jax.tree.map(jnp.copy, centre),
+            last_gradient=_tree.zeros_like(centre),
+            curvature=jnp.array(1, dtype),
+            total_weight=jnp.array(0, dtype),
+            is_stale=jnp.zeros((), bool),
+        )
+
+    def query(self, state: State) -> Tree:
+        return _blend(state.iterate, state.memory.mirror_point, _share(state.memory))
+
+    def step(self, state: State, grads: Tree) -> Step:
+        old: Memory = state.memory
+        query, share = self.query(state), _share(old)
+        moved = _distance(query, old.last_query)
+        seen = divide(_distance(grads, old.last_gradient), moved)
+        # The limits keep one wild gradient, or none at all, from freezing or flinging the iterate.
+        curvature = jnp.clip(seen, jnp.maximum(0.95 * old.curvature, 1e-6), 10 * old.curvature)
+        curvature = jnp.where(moved > 0, curvature, old.curvature)
+        has_overshot = seen > 2 * old.curvature
+
+        weight = 1 / (old.curvature * share)
+        total_weight = old.total_weight + weight
+        dual = state.dual.add(_tree.scale(weight, grads))
+        mirror_point = self._descend(state.centre, dual.value(), 1, total_weight)
+        iterate = _blend(state.iterate, mirror_point, jnp.where(has_overshot, 0, share))
+
+        estimate = self._descend(query, grads, 1 / curvature, 1 / curvature)
+        slope = jax.tree.map(lambda x, y: (x - y) * curvature, query, estimate)
+        sizes = _norms.split(self.geometry, slope).magnitudes
+        ascent = _tree.sum_of(lambda s, new, x: s * (new - x), slope, iterate, state.iterate)
+        memory = Memory(
+            estimate=estimate,
+            violation=_tree.largest(jax.tree.map(jnp.divide, sizes, self.tolerances)),
+            mirror_point=mirror_point,
+            last_query=query,
+            last_gradient=grads,
+            curvature=curvature,
+            total_weight=total_weight,
+            is_stale=has_overshot | (ascent > 0),
+        )
+        return Step(dual, memory, jnp.isfinite(memory.violation), lambda _: iterate)
+
+    def is_epoch_over(self, state: State) -> jax.Array:
+        return jnp.asarray(state.memory.is_stale)
+
+    def restart(self, state: State, mean: Tree) -> Restart:
+        # The iterate is already the weighted mean of the epoch's mirror points.
+        memory = state.memory._replace(mirror_point=state.iterate, total_weight=0)
+        return Restart(state.iterate, state.iterate, _tree.zeros_like(mean), memory)
+
+    def _descend(self, start: Tree, slope: Tree, size: _tree.Scalar, exposure: jax.Array) -> Tree:
+        return jax.tree.map(
+            lambda g, x, s, penalty: g.shrink(x - size * s, exposure * penalty),
+            _norms.per_leaf(self.geometry, start),
+            start,
+            slope,
+            self.penalties,
+        )
+
+
+def _share(memory: Memory) -> jax.Array:
+    """The next weight a, over the total A that it brings about: L a² = A."""
+    return 2 / (1 + jnp.sqrt(1 + 4 * memory.curvature * memory.total_weight))
+
+
+def _blend(first: Tree, second: Tree, share: jax.Array) -> Tree:
+    return jax.tree.map(lambda a, b: a + share * (b - a), first, second)
+
+
+def _distance(first: Tree, second: Tree) -> jax.Array:
+    return jnp.sqrt(_tree.sum_of(lambda a, b: (a - b) ** 2, first, second))

@@ -1,0 +1,72 @@
+"""Checks of the estimators' input, beyond scikit-learn's own."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from radar_jax.estimators._matrix import Matrix, check_finite
+
+
+def features(estimator: Any, X: Any, *, reset: bool) -> Matrix:
+    """A finite dense or canonical CSR matrix, in its own dtype and without a copy if possible."""
+    if not sparse.issparse(X) and getattr(getattr(X, "dtype", None), "kind", None) == "V":
+        X = np.asarray(X).astype(np.float32)  # bfloat16 and its kin
+    x = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+    if x.dtype.kind not in "biuf":
+        raise ValueError(f"Input X must hold real numbers, got dtype {x.dtype}.")
+    if x.dtype.itemsize > 8:
+        x = x.astype(float)
+    if sparse.issparse(x):
+        is_canonical, x = x.has_canonical_format, sparse.csr_array(x)
+        if not is_canonical:
+            x = x.astype(np.result_type(x.dtype, np.float32))  # sums could overflow small integers
+            x.sum_duplicates()
+    check_finite(x)
+    return x
+
+
+def sample_weights(sample_weight: Any, count: int) -> np.ndarray:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows.")
+    if np.any(weights < 0):
+        raise ValueError("sample_weight must not be negative.")
+    return np.asarray(weights)
+
+
+def group_codes(groups: Any, width: int) -> np.ndarray | None:
+    if groups is None:
+        return None
+    if np.shape(groups) != (width,):
+        raise ValueError(
+            f"groups must hold one label for each of the {width} features, "
+            f"got shape {np.shape(groups)}."
+        )
+    return np.asarray(np.unique(np.asarray(groups), return_inverse=True)[1])
+
+
+def check_memory(width: int, bytes_per_feature: int) -> None:
+    needed, available = width * bytes_per_feature, _memory()
+    if needed > available:
+        raise MemoryError(
+            f"A model of {width:,} features needs about {needed / 1e9:,.1f} GB of memory, but this "
+            f"machine has {available / 1e9:,.1f} GB. Use or hash to fewer columns."
+        )
+
+
+def _memory() -> float:
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows, where a failed allocation raises
+        return np.inf
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container with a limit
+        return physical

@@ -1,0 +1,83 @@
+"""Products with the user's matrix, centred and scaled without copying or densifying it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+Matrix: TypeAlias = Any  # a NumPy array, or a SciPy CSR or CSC array
+_BLOCK_CELLS = 2**21
+
+
+class Scaling(NamedTuple):
+    """The standardised matrix is (x - centre) * factor. A factor of zero drops its column."""
+
+    centre: np.ndarray
+    factor: np.ndarray
+    offset_columns: np.ndarray  # so far from zero that they must be centred before any product
+
+    @staticmethod
+    def of(centre: np.ndarray, factor: np.ndarray, deviation: np.ndarray) -> "Scaling":
+        is_offset = (np.abs(centre) > 10 * deviation) & (factor > 0)
+        return Scaling(centre, factor, np.flatnonzero(is_offset))
+
+
+class Standardised:
+    """Some rows of a matrix, seen through a `Scaling`."""
+
+    def __init__(self, x: Matrix, scaling: Scaling):
+        self.x = x.astype(np.result_type(x.dtype, np.float32), copy=False)
+        self.scaling = scaling
+        self.offset_part = None
+        if len(columns := scaling.offset_columns):
+            self.offset_part = dense(self.x[:, columns]) - scaling.centre[columns]
+
+    def scores(self, weights: np.ndarray) -> np.ndarray:
+        centre, factor, columns = self.scaling
+        raw = weights * factor[:, None]
+        extra: np.ndarray | float = 0.0
+        if self.offset_part is not None:
+            extra = self.offset_part @ raw[columns]
+            raw[columns] = 0
+        return np.asarray(self.x @ raw.astype(self.x.dtype, copy=False) - centre @ raw + extra)
+
+    def pull_back(self, slopes: np.ndarray) -> np.ndarray:
+        """The transposed product."""
+        centre, factor, columns = self.scaling
+        raw = (slopes.T.astype(self.x.dtype, copy=False) @ self.x).T
+        raw = raw - centre[:, None] * slopes.sum(axis=0).astype(centre.dtype)
+        if self.offset_part is not None:
+            raw[columns] = self.offset_part.T @ slopes
+        return np.asarray(raw * factor[:, None])
+
+
+def dense(x: Matrix) -> np.ndarray:
+    return np.asarray(x.toarray() if sparse.issparse(x) else x)
+
+
+def blocks(x: Matrix, rows: np.ndarray) -> Iterator[tuple[slice, Matrix]]:
+    """The chosen rows of a dense matrix in small blocks, with their places among `rows`."""
+    size = max(_BLOCK_CELLS // x.shape[1], 16)
+    for first in range(0, len(rows), size):
+        part = rows[first : first + size]
+        is_run = part[-1] - part[0] == len(part) - 1
+        yield slice(first, first + size), x[part[0] : part[-1] + 1] if is_run else x[part]
+
+
+def check_finite(x: Matrix) -> None:
+    """Raise on NaN or infinity, naming the first such cell."""
+    if x.dtype.kind != "f":
+        return
+    with np.errstate(all="ignore"):
+        # A product reads the matrix once, at full speed, and any bad cell spoils it.
+        probe = x.data.sum() if sparse.issparse(x) else (x @ np.ones(x.shape[1], x.dtype)).sum()
+    if np.isfinite(probe):
+        return
+    parts = [(slice(0, 0), x)] if sparse.issparse(x) else blocks(x, np.arange(x.shape[0]))
+    for place, part in parts:
+        cells = sparse.coo_array(part if sparse.issparse(part) else part.astype(float))
+        if len(bad := np.flatnonzero(~np.isfinite(cells.data))):
+            kind = "NaN" if np.isnan(cells.data[bad[0]]) else "infinity"
+            row, column = place.start + cells.row[bad[0]], cells.col[bad[0]]
+            raise ValueError(f"Input X contains {kind}, at row {row} and column {column}.")
