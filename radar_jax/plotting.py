@@ -1,6 +1,9 @@
-"""Plots of sweeps. This module needs matplotlib, from the `plot` extra."""
+"""Plots of sweeps and of estimators' paths. This module needs matplotlib, from the `plot` extra."""
 
 from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from radar_jax.sweeps import Curve
 
@@ -10,7 +13,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib: install radar_jax with the [plot] extra.") from error
 
-__all__ = ["plot_curves"]
+__all__ = ["plot_curves", "plot_path"]
 
 
 def plot_curves(curves: Mapping[str, Curve], ax: Axes | None = None) -> Axes:
@@ -29,4 +32,41 @@ def plot_curves(curves: Mapping[str, Curve], ax: Axes | None = None) -> Axes:
     ax.set(xlabel="steps", ylabel="squared error", yscale="log")
     ax.grid(alpha=0.3)
     ax.legend()
+    return ax
+
+
+def plot_path(model: Any, ax: Axes | None = None, *, labelled: int = 8) -> Axes:
+    """Draw a fitted estimator's coefficients over its epochs.
+
+    Args:
+        model: A fitted `RadarRegressor` or `RadarClassifier`.
+        ax: The axes to draw on. The default is a new figure.
+        labelled: How many of the largest coefficients to colour and name.
+    """
+    if not hasattr(model, "path_"):
+        raise ValueError("model has no path yet: call fit or partial_fit first.")
+    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    path, width = model.path_, model.n_features_in_
+    positions = path.alpha if "alpha" in path else path.rows
+    used = np.unique(path.coef.indices)
+    curves = path.coef[:, used].toarray()
+    order = np.argsort(-np.abs(model.coef_.ravel()[used]))
+    ax.plot(positions, curves[:, order[labelled:]], color="0.8", linewidth=0.7)
+    for index in order[:labelled]:
+        output, feature = divmod(used[index], width)
+        name = (
+            model.feature_names_in_[feature]
+            if hasattr(model, "feature_names_in_")
+            else f"x{feature}"
+        )
+        suffix = f" (output {output})" if model.coef_.size > width else ""
+        ax.plot(positions, curves[:, index], label=name + suffix)
+    if "alpha" in path:
+        ax.axvline(model.alpha_, color="black", linestyle=":", label="chosen")
+        ax.invert_xaxis()
+    ax.set(xlabel="penalty" if "alpha" in path else "rows seen", ylabel="coefficient")
+    if positions.max() > 0:
+        ax.set_xscale("log")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
     return ax

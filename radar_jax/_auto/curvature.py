@@ -18,7 +18,7 @@ from radar_jax._tree import Tree, divide
 
 # The search runs in units of the loss. Up to `_SAFE` it grows unless the gradient surges. Past
 # that, a loss with bounded gradients could be saturated without a surge, so it needs evidence.
-_SAFE, _LAST = 1e-2, 1e20
+_FIRST, _SAFE, _LAST = 1e-16, 1e-2, 1e20
 _PATIENCE = 12
 
 
@@ -83,12 +83,14 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning)
     """At the end of an epoch: start or end the search, or else read off the temperature."""
     one = jnp.ones_like(curvature.response)
     guess = jnp.maximum(3 * curvature.temperature, curvature.amplitude / 30)
+    is_known = (tuning.first_temperature > 0) & (age >= 6)
+    guess = jnp.where(is_known, tuning.first_temperature * noise.unit, guess)
     found = curvature._replace(
         is_searching=jnp.zeros((), bool), temperature=guess, response=one, exposure=one
     )
     is_due = (curvature.amplitude == 0) & (age >= 3)
     going = curvature._replace(
-        amplitude=jnp.where(is_due, tuning.first_dither * noise.unit, curvature.amplitude)
+        amplitude=jnp.where(is_due, _FIRST * noise.unit, curvature.amplitude)
     )
     # A response lost in the noise bounds the temperature from below, which raises the dither.
     ratio = divide(
@@ -101,7 +103,9 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning)
         exposure=curvature.exposure / ratio**2,
     )
     searched = _tree.select(
-        (curvature.stalls >= _PATIENCE) | (curvature.amplitude >= _LAST * noise.unit), found, going
+        is_known | (curvature.stalls >= _PATIENCE) | (curvature.amplitude >= _LAST * noise.unit),
+        found,
+        going,
     )
     return _tree.select(curvature.is_searching, searched, measured)
 

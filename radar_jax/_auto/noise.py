@@ -16,7 +16,8 @@ class Noise(NamedTuple):
     )  # brings the first nonzero gradient to mean size one, so that squares fit float32
     previous: Tree  # the last cleaned gradient
     variance: Tree  # of the sum of the gradients in the window
-    whitener: Tree  # about 1 / sqrt(v), fixed for the epoch
+    floor: jax.Array  # added to `variance` where steps and tests use it
+    whitener: Tree  # about 1 / sqrt(v), but less where v is tiny; fixed for the epoch
     width: jax.Array  # the expected squared length of a whitened gradient
     energy: jax.Array  # recent squared length of whitened gradients, over `width`
     residual: jax.Array  # the same, without the common factor
@@ -45,6 +46,7 @@ def init(centre: Tree) -> Noise:
         previous=_tree.zeros_like(centre),
         variance=_tree.zeros_like(centre),
         whitener=_tree.zeros_like(centre),
+        floor=scalar(0),
         width=scalar(1),
         energy=scalar(1),
         residual=scalar(1),
@@ -147,7 +149,10 @@ def restart(
         pooling: The old stride over the new one.
     """
     variance = _tree.scale(kept * fall, noise.variance)
-    whitener, width = _whiten(_tree.scale(1 / window, variance))
+    typical = _geometric_mean(variance)
+    floor = jnp.maximum(tuning.variance_floor, 0.1) * typical
+    whitener = jax.tree.map(lambda v: jnp.where(v > 0, jnp.sqrt(window / (v + floor)), 0), variance)
+    width = jnp.maximum(_tree.sum_of(lambda v, w: v * w * w, variance, whitener) / window, 1)
 
     def length(tree: Tree) -> jax.Array:
         return jnp.sqrt(_tree.sum_of(lambda f, w: (f * w) ** 2, tree, whitener))
@@ -166,6 +171,7 @@ def restart(
         variance=variance,
         burstiness=noise.burstiness * pooling,
         whitener=whitener,
+        floor=tuning.variance_floor * typical,
         width=width,
         energy=noise.energy * rescale,
         residual=noise.residual * rescale,
@@ -177,10 +183,12 @@ def restart(
     )
 
 
-def _whiten(variance: Tree) -> tuple[Tree, jax.Array]:
-    """Inverse deviations, held back where a column has hardly been seen."""
+def floored_variance(noise: Noise) -> Tree:
+    return jax.tree.map(lambda v: v + noise.floor, noise.variance)
+
+
+def _geometric_mean(variance: Tree) -> jax.Array:
+    """Over the columns that have been seen."""
     seen = _tree.sum_of(lambda v: v > 0, variance).astype(_tree.scalar_dtype(variance))
     logs = _tree.sum_of(lambda v: jnp.log(jnp.where(v > 0, v, 1)), variance)
-    floor = 0.1 * jnp.exp(divide(logs, seen))
-    whitener = jax.tree.map(lambda v: jnp.where(v > 0, jax.lax.rsqrt(v + floor), 0), variance)
-    return whitener, jnp.maximum(_tree.sum_of(lambda v, w: v * w * w, variance, whitener), 1)
+    return jnp.exp(divide(logs, seen))

@@ -57,6 +57,8 @@ class AutoRule(Rule):
 
     def feed(self, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
         """Once the iterate moves slowly, average several gradients into each step, to save time."""
+        if not self.tuning.stride_doublings:
+            return advance(state, grads)
         memory: Memory = state.memory
         is_usable = jnp.isfinite(_tree.sum_of(lambda g: 0 * g, grads))
         is_usable &= state.format_version == FORMAT_VERSION
@@ -111,15 +113,13 @@ class AutoRule(Rule):
     def _unthresholded(self, centre: Tree, dual: Tree, memory: Memory) -> tuple[Tree, Tree]:
         """The next iterate before thresholding, and the step that maps it back to parameters."""
         gain = memory.curvature.temperature * memory.pace.rate * memory.pace.first_window
-        inverse_gain = divide(1, gain)
-        inverse = jax.tree.map(
-            lambda v: jnp.where(v > 0, jax.lax.rsqrt(v), 0), memory.noise.variance
-        )
+        inverse_gain, variance = divide(1, gain), noises.floored_variance(memory.noise)
+        inverse = jax.tree.map(lambda v: jnp.where(v > 0, jax.lax.rsqrt(v), 0), variance)
         point = jax.tree.map(
             lambda y, mu, v, inv, relief: (y * v * inverse_gain - mu) * inv + relief,
             centre,
             dual,
-            memory.noise.variance,
+            variance,
             inverse,
             memory.relief,
         )
@@ -148,7 +148,7 @@ class AutoRule(Rule):
         long_mean = jax.tree.map(
             lambda long, new: long + length / pace.window * (new - long), old.long_mean, mean
         )
-        deviation = jax.tree.map(jnp.sqrt, old.noise.variance)
+        deviation = jax.tree.map(jnp.sqrt, noises.floored_variance(old.noise))
         # The shortest whitened move that the parameters' dtype can show.
         extent = _tree.largest(jax.tree.map(jnp.multiply, mean, deviation))
         resolution = pace.precision * extent * jax.lax.rsqrt(pace.window)

@@ -10,6 +10,9 @@ from radar_jax import _norms, _tree
 from radar_jax._auto.tuning import Tuning
 from radar_jax._tree import Scalar, Tree, divide
 
+# One or two sightings of a column must not let it in: they say nothing of its curvature.
+_LOWEST_ENTRY = 1.8
+
 
 class Selection(NamedTuple):
     estimate: Tree
@@ -85,6 +88,7 @@ def select(
     cut = jnp.maximum(threshold(tuning.prior_odds * candidates / (borderline + 0.5)), rounding)
     levels = noise_levels(geometry, mean, cut)
     kept = parts.rebuild(lambda m, level: jnp.where(m > level, m, 0), levels)
+    entry = tuning.entry * threshold(candidates / (1 + tuning.leniency * clear))
     return Selection(
         estimate=jax.tree.map(divide, kept, precision),
         established=parts,
@@ -92,7 +96,7 @@ def select(
             lambda z, x, weight: (z != 0) * (x * weight - z) ** 2, kept, mean, precision
         ),
         freedom=freedom(geometry, mean, parts.magnitudes, levels),
-        next_threshold=tuning.entry * threshold(candidates / (1 + tuning.leniency * clear)),
+        next_threshold=jnp.maximum(entry, _LOWEST_ENTRY),
     )
 
 

@@ -32,12 +32,13 @@ class Tuning(NamedTuple):
     momentum: Scalar = 0.9
     momentum_drift: Scalar = 2.0  # the drift at which half of the momentum applies
     calm_per_stride: Scalar = 96.0
-    stride_doublings: Scalar = 3.0
+    stride_doublings: int = 3
 
     # Gradients
     clip: Scalar = 20.0  # times the recent energy
+    variance_floor: Scalar = 0.0  # over the typical variance; needs columns of like scale
     damping: Scalar = 0.27  # of the common factor
-    first_dither: Scalar = 1e-16  # in units of the loss
+    first_temperature: Scalar = 0.0  # in units of the loss; zero means search for it
     dither: Scalar = 90.0  # squared signal-to-noise ratio of the curvature per e-fold of time
     dither_limit: Scalar = 0.13
     curvature_decay: Scalar = 1.6  # per e-fold of time

@@ -30,6 +30,8 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
             which are one against the rest. The hinge's corner is rounded over a width of 0.25.
         alpha: A fixed penalty for `fit`: 1 / (C · rows) in `LogisticRegression`'s terms.
         joint: Whether all classes use the same features.
+        strictness: For `partial_fit`. The default admits weak features, which help to classify
+            text; 1 keeps false positives out.
         class_weight: A dict from labels to weights, or "balanced" (in `fit` only).
 
     Attributes:
@@ -56,7 +58,7 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
         groups: Any = None,
         joint: bool = False,
         fit_intercept: bool = True,
-        strictness: float = 1.0,
+        strictness: float = 0.7,
         tol: float = 1e-5,
         max_iter: int = 20_000,
         progress: bool = False,

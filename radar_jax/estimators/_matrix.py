@@ -27,8 +27,7 @@ class Standardised:
     """Some rows of a matrix, seen through a `Scaling`."""
 
     def __init__(self, x: Matrix, scaling: Scaling):
-        self.x = x.astype(np.result_type(x.dtype, np.float32), copy=False)
-        self.scaling = scaling
+        self.x, self.scaling = as_float(x), scaling
         self.offset_part = None
         if len(columns := scaling.offset_columns):
             self.offset_part = dense(self.x[:, columns]) - scaling.centre[columns]
@@ -40,16 +39,32 @@ class Standardised:
         if self.offset_part is not None:
             extra = self.offset_part @ raw[columns]
             raw[columns] = 0
-        return np.asarray(self.x @ raw.astype(self.x.dtype, copy=False) - centre @ raw + extra)
+        return np.asarray(_product(self.x, raw) - centre @ raw + extra)
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
         """The transposed product."""
         centre, factor, columns = self.scaling
-        raw = (slopes.T.astype(self.x.dtype, copy=False) @ self.x).T
-        raw = raw - centre[:, None] * slopes.sum(axis=0).astype(centre.dtype)
+        raw = _product(self.x.T, slopes)
+        raw = raw - centre[:, None] * slopes.sum(axis=0)
         if self.offset_part is not None:
             raw[columns] = self.offset_part.T @ slopes
-        return np.asarray(raw * factor[:, None])
+        return np.asarray(np.multiply(raw, factor[:, None], out=raw))
+
+
+def _product(x: Matrix, columns: np.ndarray) -> np.ndarray:
+    columns = columns.astype(x.dtype, copy=False)
+    if not sparse.issparse(x):
+        return np.asarray((columns.T @ x.T).T)  # BLAS prefers the thin factor first
+    if columns.shape[1] > 3:
+        return np.asarray(x @ columns)
+    return np.array([x @ column for column in columns.T]).T  # SciPy's fastest kernel
+
+
+def as_float(x: Matrix) -> Matrix:
+    dtype = np.result_type(x.dtype, np.float32)
+    if sparse.issparse(x) and dtype != x.dtype:  # its `astype` would also sort the indices
+        return type(x)((x.data.astype(dtype), x.indices, x.indptr), shape=x.shape)
+    return x.astype(dtype, copy=False)
 
 
 def dense(x: Matrix) -> np.ndarray:

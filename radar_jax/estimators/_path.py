@@ -119,12 +119,15 @@ class Search:
             has_converged = pool.solve(target, tolerance, self.max_iter)
             return [*path, point(target)], len(path), has_converged
 
+        # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
         is_large = len(pool.rows) >= _MANY_ROWS
-        ratio, patience = (2**-0.5, 2) if is_large else (2 ** (-1 / 3), 5)
-        best, converged = 0, [True]
+        ratio, patience, slack = (2**-0.5, 2, 0.2) if is_large else (2 ** (-1 / 3), 5, 0.05)
+        best, converged, earlier = 0, [True], pool.model
         while len(path) < MOST_EPOCHS and np.isfinite(path[0].validation_loss):
-            penalty = first * ratio ** len(path)
-            converged.append(pool.solve(penalty, _PATH_TOLERANCE * penalty, self.max_iter))
+            penalty, latest = first * ratio ** len(path), pool.model
+            pool.extrapolate(earlier, ratio)
+            earlier = latest
+            converged.append(pool.solve(penalty, slack * penalty, self.max_iter))
             path.append(point(penalty))
             tick(1)
             # A gain too small to matter is not worth the extra nonzeros.
@@ -132,7 +135,8 @@ class Search:
             if path[-1].validation_loss < loss - 2e-3 * loss - 1e-6 * path[0].validation_loss:
                 best = len(path) - 1
             # Early on, a flat stretch may only mean that the signal has yet to enter.
-            if len(path) - 1 - best >= (patience if best else 2 * patience):
+            has_turned = is_large and best and path[-1].validation_loss > 1.005 * loss
+            if has_turned or len(path) - 1 - best >= (patience if best else 2 * patience):
                 break
         return path, best, converged[best]
 

@@ -70,6 +70,13 @@ class Pool:
             if outside.max(initial=0) <= penalty + tolerance:
                 return True
 
+    def extrapolate(self, earlier: Model, share: float) -> None:
+        """Go on from `model` by a share of the move since `earlier`, as a start for `solve`."""
+        features, weights, intercepts = self.model
+        ahead = weights + share * (weights - _aligned(earlier, features, len(features)))
+        intercepts = intercepts + share * (intercepts - earlier.intercepts)
+        self.model = Model(features, np.where(ahead * weights > 0, ahead, 0), intercepts)
+
     def _survey(self) -> None:
         """Find, for every column, the penalty below which it would enter."""
         slopes = self._slopes(self.scores)
@@ -95,9 +102,7 @@ class Pool:
         count, layout = len(features), self.model.intercepts.shape
         # Padding lets sets of many sizes share one compiled step.
         size = count if self.structure.groups is not None else _capacity(count)
-        weights = np.zeros((size, *layout))
-        _, new, old = np.intersect1d(features, self.model.features, return_indices=True)
-        weights[new] = self.model.weights[old]
+        weights = _aligned(self.model, features, size)
         scales = np.pad(self.penalty_weights[features], (0, size - count), constant_values=1)
         scales = self.structure.per_magnitude(scales)
         intercept_tolerance = tolerance * self.penalty_weights[features].min()
@@ -164,6 +169,14 @@ class _WholeMatrix(NamedTuple):
         return [
             work(at, Standardised(part, self.scaling)) for at, part in blocks(self.x, self.rows)
         ]
+
+
+def _aligned(model: Model, features: np.ndarray, size: int) -> np.ndarray:
+    """The model's weights on another working set, padded to `size`."""
+    weights = np.zeros((size, *model.intercepts.shape))
+    _, new, old = np.intersect1d(features, model.features, return_indices=True)
+    weights[new] = model.weights[old]
+    return weights
 
 
 def _capacity(count: int) -> int:

@@ -24,7 +24,7 @@ def check_version(version: Any) -> None:
 
 
 def pack(stream: Stream) -> dict[str, Any]:
-    stored = dict(vars(stream))
+    stored = {field.name: getattr(stream, field.name) for field in dataclasses.fields(stream)}
     stored["loss"] = dataclasses.asdict(stream.loss)
     stored["structure"], stored["waiting"] = stream.structure._asdict(), stream.waiting._asdict()
     if stream.state is not None:

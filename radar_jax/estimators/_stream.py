@@ -23,7 +23,7 @@ from radar_jax.estimators._structure import Structure
 WARM_UP = 128  # rows that fix the centring and scaling
 _FIRST_SLOTS = 2**15
 _SIGHTINGS = 8  # a column seen less often could not pass the threshold anyway
-_PATH_GROWTH = 1.25
+_PATH_GROWTH = 2**0.5
 
 
 class Rows(NamedTuple):
@@ -88,8 +88,8 @@ class Stream:
             if len(new.waiting.weights):
                 batch, new.waiting = new.waiting.join(batch), new.waiting.part(0, 0)
             if new.state is None:
-                new._begin(batch)
-                new, query = new.absorb(new._usable(batch), lambda _: None), None
+                batch = new._begin(batch)
+                new = new.absorb(batch, lambda _: None)
             else:
                 query = new._learn(batch, new._own_state() if query is None else query)
             tick(int(last - first))
@@ -115,10 +115,13 @@ class Stream:
         features = np.arange(width) if self.slots is None else self.features
         return flatten(coef, features, width), self.target_offset + centred
 
-    @property
+    @functools.cached_property
     def rule(self) -> AutoRule:
-        # Targets are standardised, so the search for the scale can start close by.
-        tuning = Tuning(strictness=self.strictness, first_dither=1e-4)
+        # Standardised targets make the scale known, and growing batches do the work of a stride.
+        tuning = Tuning(strictness=self.strictness, first_temperature=1.0, stride_doublings=0)
+        if self.cells_per_row:
+            # Rare columns make gradients look bursty, and give some a deceptively small variance.
+            tuning = tuning._replace(crowding=0.25, variance_floor=2.0)
         return AutoRule(self.structure.geometry(), tuning)
 
     def _batch_size(self) -> int:
@@ -128,20 +131,19 @@ class Stream:
         slots = len(self.scaling.factor)
         if self.cells_per_row:
             largest = max(4 * slots / self.cells_per_row, 256)
-            smallest, steps_per_doubling = np.clip(largest / 32, 8, 64), 32
+            smallest, steps_per_doubling = np.clip(largest / 32, 8, 64), 20
         else:
-            smallest, largest, steps_per_doubling = 8, np.clip(2**20 / slots, 64, 1024), 96
+            smallest, largest, steps_per_doubling = 8, np.clip(2**20 / slots, 64, 1024), 64
         return 2 ** int(np.log2(np.clip(self.seen / steps_per_doubling, smallest, largest)))
 
-    def _usable(self, rows: Rows) -> Rows:
-        x, everyone = _compact(rows.x)[0], np.arange(len(rows.weights))
-        columns = _columns.describe(x, everyone, rows.weights)
-        return rows.take(~_columns.extreme_rows(x, everyone, columns))
-
-    def _begin(self, rows: Rows) -> None:
-        rows = self._usable(rows)
+    def _begin(self, rows: Rows) -> Rows:
+        """Fix the scaling from the first rows, and return those that are fit to learn from."""
         x, present = _compact(rows.x)
-        columns = _columns.describe(x, np.arange(len(rows.weights)), rows.weights)
+        everyone = np.arange(len(rows.weights))
+        columns = _columns.describe(x, everyone, rows.weights)
+        if (is_extreme := _columns.extreme_rows(x, everyone, columns)).any():
+            rows = rows.take(~is_extreme)
+            columns = _columns.describe(x, everyone[~is_extreme], rows.weights)
         width = size = rows.x.shape[1]
         known = np.zeros(0, int) if self.start is None else self.start[0].indices
         places = present
@@ -169,7 +171,6 @@ class Stream:
         self.target_offset, self.target_scale, self.loss = self.loss.standardise(
             rows.targets, rows.weights, self.fit_intercept
         )
-        self.weight_scale = float(rows.weights.mean())
 
         weights, intercepts = np.zeros((size, self.structure.outputs)), self.target_offset
         if self.start is not None:
@@ -179,6 +180,9 @@ class Stream:
         params = weights * unit[:, None], intercepts - self.target_offset
         params = tuple((part / self.target_scale).astype(np.float32) for part in params)
         self.state, self.start = _init(self.rule, params), None
+        # Gradients start as sums over a batch, which puts their temperature near one.
+        self.weight_scale = float(rows.weights.mean()) / self._batch_size()
+        return rows
 
     def _own_state(self) -> Tree:
         """Copy what `_learn` changes in place, and return the next query."""
@@ -191,7 +195,7 @@ class Stream:
         x = batch.x
         if self.slots is not None:
             size = len(self.features)
-            x = self._in_slots(sparse.csr_array(x))
+            x = self._in_slots(x if sparse.issparse(x) else sparse.csr_array(x))
             query = query if size == len(self.features) else self._own_state()
         matrix = Standardised(x if sparse.issparse(x) else np.ascontiguousarray(x), self.scaling)
         with np.errstate(over="ignore", invalid="ignore"):  # the engine skips what overflows
@@ -218,7 +222,11 @@ class Stream:
         self.slots[entrants] = np.arange(used, used + len(entrants))
         self.features[used : used + len(entrants)] = entrants
         self.slots_used += len(entrants)
-        parts = x.data, np.maximum(slots, 0, out=slots), x.indptr
+        parts = (
+            x.data.astype(np.result_type(x.dtype, np.float32)),
+            np.maximum(slots, 0, out=slots),
+            x.indptr,
+        )
         return sparse.csr_array(parts, shape=(x.shape[0], len(self.features)))
 
     def _widen(self, size: int) -> None:
