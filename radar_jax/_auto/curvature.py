@@ -157,6 +157,6 @@ def _pattern(whitener: Tree, count: jax.Array) -> Tree:
         bits = bits * np.uint32(0x85EBCA6B)
         bits = (bits ^ (bits >> 15)) * np.uint32(0xC2B2AE35)
         bits = (bits ^ (bits >> 13)) * np.uint32(0x27D4EB2F)
-        signed.append(jnp.where(bits >> 31 == 0, leaf, -leaf))
+        signed.append(leaf * jnp.where(bits >> 31 == 0, 1, -1).astype(leaf.dtype))
         start = start + np.uint32(leaf.size % 2**32)
     return structure.unflatten(signed)

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import linear_data, one_pass, small_schedule, squared_error, train
+
+import radar_jax
+from radar_jax import geometry
+
+FACTORIES = {
+    "radar": lambda shape: radar_jax.radar(small_schedule(), geometry=shape),
+    "auto": lambda shape: radar_jax.auto_radar(geometry=shape),
+}
+
+
+@pytest.mark.parametrize("make", FACTORIES.values(), ids=FACTORIES)
+def test_groups_of_one_are_l1(make, x64):
+    x, y, _ = linear_data(200, 12, 2)
+
+    def gradient(w, row):
+        return ((row[0] @ w[:, 0] - row[1]) * row[0])[:, None]
+
+    shapes = geometry.l1(), geometry.rows(), geometry.groups(np.arange(12)[::-1])
+    results = [train(make(shape), jnp.zeros((12, 1)), gradient, (x, y))[0] for shape in shapes]
+    assert abs(results[0][0, 0]) > 0.3
+    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("make", FACTORIES.values(), ids=FACTORIES)
+@pytest.mark.parametrize("shape", [geometry.rows(), geometry.low_rank()], ids=["rows", "low_rank"])
+def test_zero_rank_deficient_huge_and_nan_matrices(make, shape):
+    loop = jax.jit(lambda g: train(make(shape), jnp.zeros((4, 3)), lambda w, g: w + g, g))
+    rank_one = jnp.tile(jnp.outer(jnp.arange(4.0), jnp.ones(3)), (40, 1, 1))
+    np.testing.assert_array_equal(loop(0 * rank_one)[0], 0)
+    for grads in (rank_one, 1e30 * rank_one, rank_one.at[5, 0, 0].set(jnp.nan)):
+        params, state = loop(grads)
+        assert np.all(np.isfinite(params))
+        assert np.vdot(params, rank_one[0]) < 0
+        assert state.skipped == np.isnan(grads).sum()
+
+
+def test_rows_select_features_for_all_tasks_and_halve_the_error():
+    rng = np.random.default_rng(0)
+    x, truth = rng.standard_normal((2048, 300)), np.zeros((300, 16))
+    truth[:8] = 0.08 * rng.standard_normal((8, 16))
+    y = x @ truth + rng.standard_normal((2048, 16))
+    estimate = one_pass(x, y, geometry=geometry.rows())
+    assert np.flatnonzero(estimate.any(axis=1)).tolist() == list(range(8))
+    assert squared_error(estimate, truth) < squared_error(one_pass(x, y), truth) / 2
+
+
+def test_unequal_groups_enter_whole():
+    labels = np.repeat(np.arange(40), np.tile([1, 2, 5, 12], 10))
+    x, noise, _ = linear_data(sparsity=0)
+    truth = 0.1 * np.isin(labels, [0, 3, 6])
+    estimate = one_pass(x, x @ truth + noise, geometry=geometry.groups(labels))
+    chosen = set(labels[estimate != 0])
+    np.testing.assert_array_equal(estimate != 0, np.isin(labels, list(chosen)))
+    assert chosen >= {0, 3, 6}
+    assert len(chosen) <= 4
+
+
+def test_matrix_sensing_finds_the_rank_and_halves_the_error():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((24, 2)) @ rng.standard_normal((2, 20)) / 10
+    x = rng.standard_normal((512, 8, 24, 20))
+    y = np.einsum("tbij,ij->tb", x, truth) + rng.standard_normal((512, 8))
+    gradient = jax.grad(lambda w, b: jnp.mean((jnp.einsum("bij,ij->b", b[0], w) - b[1]) ** 2))
+
+    def estimate(shape):
+        params, state = train(FACTORIES["auto"](shape), jnp.zeros((24, 20)), gradient, (x, y))
+        return np.asarray(radar_jax.eval_params(state, params))
+
+    low_rank = estimate(geometry.low_rank())
+    assert np.linalg.matrix_rank(low_rank, rtol=1e-5) == 2
+    assert squared_error(low_rank, truth) < squared_error(estimate(geometry.l1()), truth) / 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [
+        (geometry.rows(), "rows.*matrix.*shape"),
+        (geometry.low_rank(), "low_rank.*matrix.*shape"),
+        (geometry.groups([0, 0, 1]), r"labels of shape \(3,\).*\(5,\)"),
+    ],
+)
+def test_a_geometry_that_does_not_fit_is_refused(shape, message):
+    with pytest.raises(ValueError, match=message):
+        radar_jax.auto_radar(geometry=shape).init(jnp.zeros(5))
