@@ -1,7 +1,7 @@
 """The engine's rule for exact gradients: dual averaging with Nesterov's weights.
 
 With a whole pool of rows in each gradient there is no noise to average out, so later gradients can
-weigh more and the step can follow the measured curvature. An epoch ends when it stops descending.
+weigh more and the step can follow the measured curvature. An epoch ends when it has done its share.
 """
 
 import dataclasses
@@ -18,10 +18,12 @@ from radar_jax._tree import Tree, divide
 class Memory(NamedTuple):
     estimate: Tree  # a proximal gradient step from the last query, so it has exact zeros
     violation: jax.Array  # of the optimality conditions there, in tolerances
+    first_violation: jax.Array  # of the epoch
     mirror_point: Tree
     last_query: Tree
     last_gradient: Tree
     curvature: jax.Array
+    least_curvature: jax.Array
     total_weight: jax.Array
     is_stale: jax.Array
 
@@ -39,10 +41,12 @@ class AcceleratedRule(Rule):
         return Memory(
             estimate=jax.tree.map(jnp.copy, centre),
             violation=jnp.array(jnp.inf, dtype),
+            first_violation=jnp.array(0, dtype),
             mirror_point=jax.tree.map(jnp.copy, centre),
             last_query=jax.tree.map(jnp.copy, centre),
             last_gradient=_tree.zeros_like(centre),
             curvature=jnp.array(1, dtype),
+            least_curvature=jnp.array(0, dtype),
             total_weight=jnp.array(0, dtype),
             is_stale=jnp.zeros((), bool),
         )
@@ -55,10 +59,14 @@ class AcceleratedRule(Rule):
         query, share = self.query(state), _share(old)
         moved = _distance(query, old.last_query)
         seen = divide(_distance(grads, old.last_gradient), moved)
-        # The limits keep one wild gradient, or none at all, from freezing or flinging the iterate.
-        curvature = jnp.clip(seen, jnp.maximum(0.95 * old.curvature, 1e-6), 10 * old.curvature)
-        curvature = jnp.where(moved > 0, curvature, old.curvature)
+        # The curvature decays in search of longer steps, but not far below one that has bitten.
+        # The upper limit keeps one wild gradient from freezing the iterate.
+        capped = jnp.minimum(seen, 10 * old.curvature)
         has_overshot = seen > 2 * old.curvature
+        has_bitten = (seen > 1.3 * old.curvature) & (state.count > 100)
+        least = jnp.where(has_bitten, 0.9 * capped, jnp.maximum(0.998 * old.least_curvature, 1e-6))
+        curvature = jnp.maximum(capped, jnp.maximum(0.95 * old.curvature, least))
+        curvature = jnp.where(moved > 0, curvature, old.curvature)
 
         weight = 1 / (old.curvature * share)
         total_weight = old.total_weight + weight
@@ -70,15 +78,21 @@ class AcceleratedRule(Rule):
         slope = jax.tree.map(lambda x, y: (x - y) * curvature, query, estimate)
         sizes = _norms.split(self.geometry, slope).magnitudes
         ascent = _tree.sum_of(lambda s, new, x: s * (new - x), slope, iterate, state.iterate)
+        violation = _tree.largest(jax.tree.map(jnp.divide, sizes, self.tolerances))
+        first = jnp.where(state.epoch_count == 1, violation, old.first_violation)
+        # A long epoch converges as 1/t², so restarts are what makes the rate linear.
+        is_spent = (violation < 0.1 * first) | (state.epoch_count > state.count // 3 + 30)
         memory = Memory(
             estimate=estimate,
-            violation=_tree.largest(jax.tree.map(jnp.divide, sizes, self.tolerances)),
+            violation=violation,
+            first_violation=first,
             mirror_point=mirror_point,
             last_query=query,
             last_gradient=grads,
             curvature=curvature,
+            least_curvature=least,
             total_weight=total_weight,
-            is_stale=has_overshot | (ascent > 0),
+            is_stale=has_overshot | is_spent | (ascent > 0),
         )
         return Step(dual, memory, jnp.isfinite(memory.violation), lambda _: iterate)
 

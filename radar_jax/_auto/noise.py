@@ -150,7 +150,8 @@ def restart(
     """
     variance = _tree.scale(kept * fall, noise.variance)
     typical = _geometric_mean(variance)
-    floor = jnp.maximum(tuning.variance_floor, 0.1) * typical
+    rare = tuning.variance_floor * jnp.minimum(typical, 1e-3 * _tree.largest(variance))
+    floor = jnp.maximum(rare, 0.1 * typical)
     whitener = jax.tree.map(lambda v: jnp.where(v > 0, jnp.sqrt(window / (v + floor)), 0), variance)
     width = jnp.maximum(_tree.sum_of(lambda v, w: v * w * w, variance, whitener) / window, 1)
 
@@ -171,7 +172,7 @@ def restart(
         variance=variance,
         burstiness=noise.burstiness * pooling,
         whitener=whitener,
-        floor=tuning.variance_floor * typical,
+        floor=rare,
         width=width,
         energy=noise.energy * rescale,
         residual=noise.residual * rescale,

@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
 
     # Gradients
     clip: Scalar = 20.0  # times the recent energy
-    variance_floor: Scalar = 0.0  # over the typical variance; needs columns of like scale
+    variance_floor: Scalar = 0.0  # in rare columns' variances; needs columns of like scale
     damping: Scalar = 0.27  # of the common factor
     first_temperature: Scalar = 0.0  # in units of the loss; zero means search for it
     dither: Scalar = 90.0  # squared signal-to-noise ratio of the curvature per e-fold of time

@@ -87,6 +87,8 @@ class Search:
             places = features[model.features] if len(features) else model.features
             held = weights[:, None] * is_held_out
             losses = loss.value(pool.scores, pool.targets)
+            if loss.name == "huber":  # or one wild target would dwarf every gain
+                losses = np.minimum(losses, 20 * loss.delta * self.structure.outputs)
             validation = float((held * losses).sum() / held.sum()) if held.any() else math.nan
             return Point(
                 penalty * scale, flatten(coef, places, width), offset + centred, validation

@@ -16,6 +16,7 @@ from radar_jax.estimators._matrix import Matrix, Scaling, Standardised, blocks
 from radar_jax.estimators._structure import Structure
 
 _SMALLEST_SET = 256
+_FINEST = 1e-8  # the smallest tolerance on a standardised gradient
 _COPY_CELLS = 2**22  # a working set this small is copied even if it is the whole matrix
 
 
@@ -64,10 +65,10 @@ class Pool:
         while True:
             self._descend(self._working_set(penalty), penalty, tolerance, last_pass)
             self._survey()
-            outside = np.delete(self.appeal, self.model.features)
+            excess = self.appeal - penalty - np.maximum(tolerance, _FINEST / self.penalty_weights)
             if self.passes >= last_pass:
                 return False
-            if outside.max(initial=0) <= penalty + tolerance:
+            if np.all(np.delete(excess, self.model.features) <= 0):
                 return True
 
     def extrapolate(self, earlier: Model, share: float) -> None:
@@ -105,9 +106,9 @@ class Pool:
         weights = _aligned(self.model, features, size)
         scales = np.pad(self.penalty_weights[features], (0, size - count), constant_values=1)
         scales = self.structure.per_magnitude(scales)
-        intercept_tolerance = tolerance * self.penalty_weights[features].min()
+        tolerances = np.maximum(tolerance * scales, _FINEST)
         settings = jax.device_put(
-            ((penalty * scales, np.zeros(())), (tolerance * scales, np.array(intercept_tolerance)))
+            ((penalty * scales, np.zeros(())), (tolerances, tolerances.min()))
         )
         matrix = self._restricted(features)
 

@@ -128,12 +128,13 @@ class Stream:
         """Batches double as the model settles, until a step costs little beside its rows."""
         if self.state is None:
             return WARM_UP
-        slots = len(self.scaling.factor)
-        if self.cells_per_row:
-            largest = max(4 * slots / self.cells_per_row, 256)
-            smallest, steps_per_doubling = np.clip(largest / 32, 8, 64), 20
+        slots, smallest, steps_per_doubling = len(self.scaling.factor), 8, 64
+        if not self.cells_per_row:
+            largest = np.clip(2**20 / slots, 64, 1024)
         else:
-            smallest, largest, steps_per_doubling = 8, np.clip(2**20 / slots, 64, 1024), 64
+            largest = max(4 * slots / self.cells_per_row, 256)
+            if not self.loss.is_regression:  # labels are noisy enough for few steps to keep up
+                smallest, steps_per_doubling = np.clip(largest / 32, 8, 32), 20
         return 2 ** int(np.log2(np.clip(self.seen / steps_per_doubling, smallest, largest)))
 
     def _begin(self, rows: Rows) -> Rows:
