@@ -67,6 +67,8 @@ def save(results: dict[int, dict[str, Curve]], folder: Path) -> None:
         )
         for ax, (dim, curves) in zip(np.ravel(axes), results.items(), strict=True):
             plot_curves({name: curves[name] for name in names}, ax).set_title(f"d = {dim:,}")
+            ax.get_legend().remove()
+        figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
         figure.savefig(folder / f"{title}.png", dpi=100)
 
 

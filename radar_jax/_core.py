@@ -48,7 +48,7 @@ class State(NamedTuple):
     """
 
     format_version: jax.Array
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name for it, though tuple has one too
     skipped: jax.Array
     epoch: jax.Array
     epoch_count: jax.Array

@@ -224,7 +224,7 @@ def split(geometry: Geometries, tree: Tree) -> Split:
     leaves, structure = jax.tree.flatten(tree)
     geometries = jax.tree.leaves(per_leaf(geometry, tree))
     parts = [g.split(leaf) for g, leaf in zip(geometries, leaves, strict=True)]
-    return Split(*(structure.unflatten(part[i] for part in parts) for i in range(2)))
+    return Split(*(jax.tree.unflatten(structure, [part[i] for part in parts]) for i in range(2)))
 
 
 def subgradient(geometry: Geometries, tree: Tree) -> Tree:

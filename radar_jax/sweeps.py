@@ -147,7 +147,7 @@ class _Job(NamedTuple):
     bytes_per_trial: int
 
     def over_points(self, function: Callable[..., Tree], *stacked: Tree) -> Tree:
-        def at_point(point: dict[str, jax.Array], *args: Tree) -> Tree:
+        def at_point(point: dict[str, Any], *args: Tree) -> Tree:
             return function(self.build(**point), *args)
 
         if not self.points:

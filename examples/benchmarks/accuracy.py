@@ -51,7 +51,7 @@ def best_sgd(problem: rp.Draw) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=24)
+    parser.add_argument("--problems", type=int, default=20)
     parser.add_argument("--largest-dim", type=int, default=4_000)
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()

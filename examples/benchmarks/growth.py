@@ -1,4 +1,4 @@
-"""Time and peak memory at the usual size and at ten times it. Each case has a process of its own."""
+"""Time and peak memory at the usual size and at ten times it. Each case is a new process."""
 
 import multiprocessing
 import resource
@@ -28,7 +28,7 @@ def simulated(rows: int, dim: int) -> tuple[float, float]:
 
 
 def sparse_rows(seed: int, rows: int, dim: int, cells: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """A tenth of the cells fall in the first 100 columns, ten of which matter; the rest anywhere."""
+    """A tenth of the cells fall in the first 100 columns, of which ten matter."""
     rng = np.random.default_rng(seed)
     columns = rng.integers(dim, size=(rows, cells), dtype=np.int32)
     columns[:, : cells // 10] %= 100

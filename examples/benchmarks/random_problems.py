@@ -95,7 +95,10 @@ def lasso_error(problem: Draw, rows: int = ROWS) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if not problem.is_logistic:
-            path = lasso_path(x, y, alphas=level * np.geomspace(1.5, 0.15, 14), precompute=False)[1]
+            # Coordinate descent on the Gram matrix is far faster, where that fits.
+            x, use_gram = (x.astype(float), True) if x.shape[1] <= 4_000 else (x, False)
+            alphas = level * np.geomspace(1.5, 0.15, 14)
+            path = lasso_path(x, y, alphas=alphas, precompute=use_gram, tol=1e-6)[1]
             return min(error(problem, coef) for coef in path.T)
         best = np.inf
         for penalty in level * np.geomspace(1, 0.05, 10):

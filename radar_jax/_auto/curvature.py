@@ -159,4 +159,4 @@ def _pattern(whitener: Tree, count: jax.Array) -> Tree:
         bits = (bits ^ (bits >> 13)) * np.uint32(0x27D4EB2F)
         signed.append(leaf * jnp.where(bits >> 31 == 0, 1, -1).astype(leaf.dtype))
         start = start + np.uint32(leaf.size % 2**32)
-    return structure.unflatten(signed)
+    return jax.tree.unflatten(structure, signed)

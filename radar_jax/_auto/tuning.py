@@ -1,6 +1,6 @@
 """The method's dimensionless constants, chosen together on random problems.
 
-Near these values the error is flat. `examples/benchmarks/ablation.py` switches ingredients off here.
+Near these values the error is flat. `examples/benchmarks/ablation.py` switches ingredients off.
 """
 
 from typing import NamedTuple

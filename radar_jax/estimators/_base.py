@@ -93,7 +93,7 @@ class LinearEstimator(BaseEstimator):
             )
             if not reset and structure.outputs != np.size(self.intercept_):
                 raise ValueError(
-                    f"y has {structure.outputs} outputs, but the model has {np.size(self.intercept_)}."
+                    f"y has {structure.outputs} outputs, not {np.size(self.intercept_)} as before."
                 )
             if not hasattr(self, "_stream"):
                 if self.alpha is not None:
@@ -174,13 +174,12 @@ class LinearEstimator(BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _forget(self, *names: str) -> None:
         for name in names:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

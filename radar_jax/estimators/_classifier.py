@@ -63,7 +63,7 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,
-    ):
+    ) -> None:
         self.loss = loss
         self.alpha = alpha
         self.class_weight = class_weight
@@ -143,7 +143,7 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
             return np.ones(len(totals))
         if isinstance(self.class_weight, dict):
             labels = self.classes_.tolist()
-            # As in scikit-learn, spare keys are fine if every class has one: a fold may lack a class.
+            # Spare keys are fine if every class has one, since a fold may lack a class.
             spare = [key for key in self.class_weight if key not in labels]
             if spare and not all(label in self.class_weight for label in labels):
                 raise ValueError(f"class_weight names {spare}, but the classes are {labels}.")

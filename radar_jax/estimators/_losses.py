@@ -52,7 +52,7 @@ class Loss:
     def standardise(
         self, targets: np.ndarray, weights: np.ndarray, fit_intercept: bool
     ) -> tuple[np.ndarray, float, "Loss"]:
-        """An offset and a scale that bring regression targets near one, and the loss in those units.
+        """An offset and a scale that bring regression targets near one, and the loss for those.
 
         A Huber loss whose `delta` is infinite gets the targets' median absolute deviation.
         """

@@ -26,7 +26,7 @@ class Scaling(NamedTuple):
 class Standardised:
     """Some rows of a matrix, seen through a `Scaling`."""
 
-    def __init__(self, x: Matrix, scaling: Scaling):
+    def __init__(self, x: Matrix, scaling: Scaling) -> None:
         self.x, self.scaling = as_float(x), scaling
         self.offset_part = None
         if len(columns := scaling.offset_columns):

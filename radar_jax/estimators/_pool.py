@@ -43,7 +43,7 @@ class Pool:
         structure: Structure,
         penalty_weights: np.ndarray,
         fit_intercept: bool,
-    ):
+    ) -> None:
         """`shares` has shape (rows, folds): each row's weight in each fold's loss."""
         self.x, self.rows, self.scaling = x, rows, scaling
         self.targets, self.shares = targets[:, None, :], shares[:, :, None]

@@ -68,7 +68,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,
-    ):
+    ) -> None:
         self.loss = loss
         self.alpha = alpha
         self.huber_delta = huber_delta

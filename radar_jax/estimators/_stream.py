@@ -205,7 +205,7 @@ class Stream:
             shares = batch.weights[:, None] / (self.weight_scale * len(targets))
             slopes = shares * self.loss.slope(scores, targets)
             grads = matrix.pull_back(slopes), self.fit_intercept * slopes.sum(axis=0)
-            grads = tuple(part.astype(np.float32) for part in grads)
+            grads = grads[0].astype(np.float32), grads[1].astype(np.float32)
         self.state, query = _step(self.rule, self.state, grads)
         self.seen += len(targets)
         if self.seen >= _PATH_GROWTH * (self.path[-1][0] if self.path else WARM_UP):
