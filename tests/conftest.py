@@ -1,7 +1,19 @@
+import os
+import subprocess
+import sys
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+
+# Most of the suite's time is compilation, which this flag halves. XLA aborts on a flag that it does
+# not know, so another process tries it first. The examples run without it.
+FAST_COMPILATION = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+if "XLA_FLAGS" not in os.environ:
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(probe, env=os.environ | FAST_COMPILATION, check=False).returncode == 0:
+        os.environ.update(FAST_COMPILATION)
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

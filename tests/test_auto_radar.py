@@ -88,6 +88,35 @@ def test_separable_classes_with_and_without_a_margin(loss, batch):
         assert np.abs(estimate).max() < 100
 
 
+@pytest.mark.parametrize("batch", [1, 32])
+def test_no_trial_misjudges_the_scale(batch):
+    """Heavy tails can end the search for the scale early, and a common factor can prolong it."""
+    truth = jnp.asarray(TRUTH[:30], jnp.float32)
+
+    def gradient(w, key, is_logistic, unit):
+        keys = jax.random.split(key, 4)
+        x = 0.6 * jax.random.normal(keys[0], (batch, 30)) + jax.random.normal(keys[1], (batch, 1))
+        x *= 1 + ~is_logistic * jax.random.exponential(keys[2], (batch, 1))
+        y = x @ truth + jax.random.logistic(keys[3], (batch,))
+        slopes = jnp.where(is_logistic, jax.nn.sigmoid(x @ w) - (y > 0), unit * (x @ w - y))
+        return slopes @ x / batch
+
+    def error(key, is_logistic, unit):
+        draw = functools.partial(gradient, is_logistic=is_logistic, unit=unit)
+        steps = 6000 if batch == 1 else 300
+        result = radar_jax.run(radar_jax.auto_radar(), jnp.zeros(30), key, steps, gradient=draw)
+        return jnp.sum((result.estimate - truth) ** 2)
+
+    keys, units = jax.random.split(jax.random.key(0), 60), jnp.geomspace(1e-8, 1e8, 60)
+    assert jax.vmap(error)(keys, jnp.arange(60) % 2 == 0, units).max() < 0.5
+
+
+def test_the_exponential_loss_does_not_feed_on_the_dither():
+    for seed in range(10, 20):
+        x, _, truth = linear_data(8192, seed=seed)
+        assert 1 < np.abs(stream(x, np.sign(x @ truth), losses.exponential, 1)).max() < 100
+
+
 def test_rare_columns_are_not_false_positives():
     x = X.copy()
     x[:, 5:] *= 100 * (

@@ -1,6 +1,7 @@
 """Run the code in the README and the docs, and the examples at small sizes."""
 
 import json
+import os
 import pickle
 import re
 import subprocess
@@ -30,7 +31,8 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 def example(name, *args):
     command = [sys.executable, ROOT / "examples" / name, *map(str, args)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=400, check=False)
+    env = os.environ | {"XLA_FLAGS": ""}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400, env=env)
     if "Cannot keep the collectives on loopback" in done.stderr:
         pytest.skip("needs a network namespace")
     assert done.returncode == 0, done.stderr

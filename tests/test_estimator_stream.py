@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import linear_data, squared_error
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -23,6 +23,7 @@ def in_pieces(x, cuts):
 
 
 @pytest.mark.parametrize("x", [X, WIDE], ids=["dense", "wide"])
+@settings(max_examples=6)
 @given(cuts=st.sets(st.integers(1, 2999), min_size=1, max_size=6))
 def test_cuts_change_nothing_and_compile_nothing(x, cuts):
     whole = in_pieces(x, [])

@@ -30,7 +30,7 @@ def test_groups_of_one_are_l1(make, x64):
 @pytest.mark.parametrize("shape", [geometry.rows(), geometry.low_rank()], ids=["rows", "low_rank"])
 def test_zero_rank_deficient_huge_and_nan_matrices(make, shape):
     loop = jax.jit(lambda g: train(make(shape), jnp.zeros((4, 3)), lambda w, g: w + g, g))
-    rank_one = jnp.tile(jnp.outer(jnp.arange(4.0), jnp.ones(3)), (40, 1, 1))
+    rank_one = jnp.tile(jnp.outer(jnp.arange(4.0), jnp.ones(3)), (120, 1, 1))
     np.testing.assert_array_equal(loop(0 * rank_one)[0], 0)
     for grads in (rank_one, 1e30 * rank_one, rank_one.at[5, 0, 0].set(jnp.nan)):
         params, state = loop(grads)

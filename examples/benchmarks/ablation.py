@@ -19,6 +19,7 @@ WITHOUT = {
     "nothing": {},
     "relief": {"relief": 0.0},
     "debiasing": {"debias": 0.0},
+    "shrinkage": {"shrinkage": 0.0},
     "leniency": {"leniency": 0.0},
     "forgetting noisy epochs": {"noise_margin": 1e9},
     "forgetting on drift": {"drift_allowed": 1e9},
@@ -44,7 +45,7 @@ def main() -> None:
     # Tracing every constant that any variant changes lets them share one compilation.
     defaults = {name: getattr(Tuning(), name) for changes in WITHOUT.values() for name in changes}
     ratios = []
-    for seed in range(parser.parse_args().problems):
+    for seed in range(rp.FIRST_UNSEEN, rp.FIRST_UNSEEN + parser.parse_args().problems):
         problem = rp.draw(seed, 1_000)
         # The second copy has noise of infinite variance in one row of a hundred.
         wild = np.random.default_rng(seed).standard_cauchy(rp.ROWS) * (

@@ -53,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=20)
     parser.add_argument("--largest-dim", type=int, default=4_000)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=rp.FIRST_UNSEEN)
     args = parser.parse_args()
 
     titles = (*(f"batch {b}" for b in BATCHES), "early", "SGD", "Adam", "support")

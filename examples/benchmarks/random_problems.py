@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression, lasso_path
 import radar_jax
 
 ROWS, EARLY = 20_480, 2_048
+FIRST_UNSEEN = 1_000  # the defaults of auto_radar were tuned on lower seeds
 
 
 class Draw(NamedTuple):

@@ -16,15 +16,16 @@ from radar_jax._auto.noise import Cleaned, Noise
 from radar_jax._auto.tuning import Tuning
 from radar_jax._tree import Tree, divide
 
-# The search runs in units of the loss. Up to `_SAFE` it grows unless the gradient surges. Past
-# that, a loss with bounded gradients could be saturated without a surge, so it needs evidence.
+# The search runs in units of the loss. Up to `_SAFE` it may run a few steps ahead of the evidence.
+# Past that, a loss with bounded gradients could be saturated with no surge to show it.
 _FIRST, _SAFE, _LAST = 1e-16, 1e-2, 1e20
-_PATIENCE = 12
+_GROWTH, _PATIENCE = 30, 24
 
 
 class Curvature(NamedTuple):
     is_searching: jax.Array
-    stalls: jax.Array  # steps of the search since it last saw the loss fall
+    stalls: jax.Array  # evidence that the search is over, since it last made progress
+    reading: jax.Array  # the lowest temperature that a clear response has shown since then
     temperature: jax.Array  # while searching, the largest fall in the loss seen
     amplitude: jax.Array
     response: jax.Array  # the two sums of a regression of the response on the amplitude
@@ -34,7 +35,7 @@ class Curvature(NamedTuple):
 
 
 def init(centre: Tree) -> Curvature:
-    zeros = (jnp.zeros((), _tree.scalar_dtype(centre)) for _ in range(7))
+    zeros = (jnp.zeros((), _tree.scalar_dtype(centre)) for _ in range(8))
     return Curvature(jnp.ones((), bool), *zeros)
 
 
@@ -43,9 +44,15 @@ def dither(curvature: Curvature, noise: Noise, count: jax.Array) -> Tree:
     return _tree.scale(size, _pattern(noise.whitener, count))
 
 
-def observe(curvature: Curvature, before: Noise, cleaned: Cleaned, count: jax.Array) -> Curvature:
+def observe(
+    curvature: Curvature, before: Noise, grads: Tree, cleaned: Cleaned, count: jax.Array
+) -> Curvature:
     """Record the response of a gradient to the dither of step `count`."""
-    along = _tree.sum_of(jnp.multiply, cleaned.gradient, _pattern(before.whitener, count))
+    # The search argues from convexity, which holds only for the gradient as it came.
+    gradient = _tree.select(
+        curvature.is_searching, _tree.scale(before.unit, grads), cleaned.gradient
+    )
+    along = _tree.sum_of(jnp.multiply, gradient, _pattern(before.whitener, count))
     response = along * jax.lax.rsqrt(before.width)
     # The regression is kept in units of the temperature, whose square may not fit float32.
     amplitude = divide(curvature.amplitude, curvature.temperature)
@@ -54,27 +61,39 @@ def observe(curvature: Curvature, before: Noise, cleaned: Cleaned, count: jax.Ar
         response=curvature.response + weighted * response,
         exposure=curvature.exposure + weighted * amplitude,
     )
-    searched = _search(curvature, response * divide(1, jnp.sqrt(before.energy)), cleaned)
+    searched = _search(curvature, response, divide(along, cleaned.length), cleaned)
     return _tree.select(curvature.is_searching, searched, tracked)
 
 
-def _search(curvature: Curvature, response: jax.Array, cleaned: Cleaned) -> Curvature:
+def _search(
+    curvature: Curvature, response: jax.Array, alignment: jax.Array, cleaned: Cleaned
+) -> Curvature:
     """Grow the dither from far below, by many orders of magnitude if need be.
 
     By convexity, a negative response shows that the loss is at least that large. Growth that is
-    tied to it cannot run away, and it stalls near the temperature.
+    tied to it cannot run away, and it stalls near the temperature. `alignment` is the response over
+    the gradient's own length: while the dither is too small to matter it has Gaussian tails,
+    however heavy those of the data are.
     """
-    amplitude, unit = curvature.amplitude, cleaned.noise.unit
+    amplitude, record, unit = curvature.amplitude, curvature.temperature, _loss_unit(cleaned.noise)
     fall = -response * amplitude
-    is_too_far = (response > 2.5) | (cleaned.surge > 6)
-    grown = jnp.where(amplitude < _SAFE * unit, 30 * amplitude, jnp.maximum(amplitude, 30 * fall))
-    shrunk = amplitude / jnp.maximum(4, jnp.sqrt(cleaned.surge))
+    is_progress, is_clear, is_stalled = fall > 2 * record, alignment > 3, curvature.stalls >= 3
+    is_suspect = (cleaned.surge > 6) | (is_stalled & (amplitude > _GROWTH * record))
+    is_too_far = is_clear | (is_suspect & (alignment > 0))
+
+    is_free = (amplitude < _SAFE * unit) & ~is_stalled
+    grown = jnp.maximum(amplitude, _GROWTH * jnp.where(is_free, amplitude, fall))
+    shrunk = jnp.maximum(amplitude / jnp.maximum(2, jnp.sqrt(cleaned.surge) / 2), record)
     has_begun = (amplitude > 0) & (cleaned.surge > 0)
-    stalls = jnp.where(response < -0.1, 0, curvature.stalls + has_begun * (1 + 2 * is_too_far))
     moved = jnp.where(is_too_far, shrunk, jnp.where(has_begun, grown, amplitude))
+
+    evidence = jnp.minimum((1 + alignment**2) / 2, 0.6 * _PATIENCE)  # one step never suffices
+    reading = jnp.where(is_clear, divide(amplitude, response), curvature.reading)
+    reading = jnp.where(curvature.reading > 0, jnp.minimum(curvature.reading, reading), reading)
     return curvature._replace(
-        stalls=stalls,
-        temperature=jnp.maximum(curvature.temperature, fall),
+        stalls=jnp.where(is_progress, 0, curvature.stalls + has_begun * evidence),
+        reading=jnp.where(is_progress, 0, reading),
+        temperature=jnp.maximum(record, fall),
         amplitude=jnp.minimum(moved, _LAST * unit),
     )
 
@@ -82,7 +101,10 @@ def _search(curvature: Curvature, response: jax.Array, cleaned: Cleaned) -> Curv
 def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning) -> Curvature:
     """At the end of an epoch: start or end the search, or else read off the temperature."""
     one = jnp.ones_like(curvature.response)
-    guess = jnp.maximum(3 * curvature.temperature, curvature.amplitude / 30)
+    guess = jnp.maximum(3 * curvature.temperature, curvature.amplitude / _GROWTH)
+    guess = jnp.where(
+        curvature.reading > 0, jnp.maximum(curvature.reading, curvature.temperature), guess
+    )
     is_known = (tuning.first_temperature > 0) & (age >= 6)
     guess = jnp.where(is_known, tuning.first_temperature * noise.unit, guess)
     found = curvature._replace(
@@ -90,7 +112,7 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning)
     )
     is_due = (curvature.amplitude == 0) & (age >= 3)
     going = curvature._replace(
-        amplitude=jnp.where(is_due, _FIRST * noise.unit, curvature.amplitude)
+        amplitude=jnp.where(is_due, _FIRST * _loss_unit(noise), curvature.amplitude)
     )
     # A response lost in the noise bounds the temperature from below, which raises the dither.
     ratio = divide(
@@ -103,7 +125,9 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning)
         exposure=curvature.exposure / ratio**2,
     )
     searched = _tree.select(
-        is_known | (curvature.stalls >= _PATIENCE) | (curvature.amplitude >= _LAST * noise.unit),
+        is_known
+        | (curvature.stalls >= _PATIENCE)
+        | (curvature.amplitude >= _LAST * _loss_unit(noise)),
         found,
         going,
     )
@@ -121,7 +145,9 @@ def restart(
     tuning: Tuning,
 ) -> Curvature:
     """Follow a `change` in the noise level at constant curvature, and set the next dither."""
-    temperature = jnp.minimum(curvature.temperature * change, _LAST * noise.unit)
+    # Noise that leaps may come from a steeper loss. A longer dither would then feed it.
+    change = jnp.minimum(change, 1.3 * jnp.sqrt(change))
+    temperature = jnp.minimum(curvature.temperature * change, _LAST * _loss_unit(noise))
     # On separable classes both noise and curvature vanish. This ceiling keeps the moves bounded.
     peak_level = jnp.maximum(curvature.peak_level, level)
     is_loud = (level >= 0.1 * peak_level) | (curvature.peak_temperature == 0)
@@ -140,6 +166,11 @@ def restart(
         peak_temperature=peak_temperature,
     )
     return _tree.select(curvature.is_searching, curvature, tracked)
+
+
+def _loss_unit(noise: Noise) -> jax.Array:
+    """The floor keeps the search's range within float32 when gradients are huge."""
+    return jnp.maximum(noise.unit, 1e-14)
 
 
 def _pattern(whitener: Tree, count: jax.Array) -> Tree:

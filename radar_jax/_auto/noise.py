@@ -34,7 +34,7 @@ class Cleaned(NamedTuple):
     gradient: Tree
     noise: Noise
     surge: jax.Array  # energy before clipping, over recent energy
-    is_finite: jax.Array
+    length: jax.Array  # of the whitened gradient as it came; not finite if that was not
 
 
 def init(centre: Tree) -> Noise:
@@ -111,7 +111,9 @@ def observe(
     fast = jnp.maximum(slow, 0.3 / (1 + 20 * noise.burstiness))
     typical = noise.residual + fast * (residual - noise.residual)
     burst = jnp.where(age > 4, divide(residual - noise.last_residual, typical) ** 2 / 2, 0)
-    burst = jnp.minimum(burst, 1 + 30 * noise.burstiness)
+    # One wild batch must not slow the rest, but a stream that is bursty throughout must show it.
+    slack = 4 + 10 * ~is_searching * jnp.minimum(noise.burstiness, 2)
+    burst = jnp.minimum(burst, 0.2 + slack * noise.burstiness)
     noise = noise._replace(
         unit=jnp.where(unit == 0, divide(entries, total), unit),
         previous=gradient,
@@ -126,7 +128,7 @@ def observe(
         last_score=score,
         score_variance=noise.score_variance + fast * (turn**2 / 2 - noise.score_variance),
     )
-    return Cleaned(gradient, noise, surge, jnp.isfinite(total))
+    return Cleaned(gradient, noise, surge, jnp.sqrt(total))
 
 
 def restart(

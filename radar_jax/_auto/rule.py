@@ -93,10 +93,12 @@ class AutoRule(Rule):
         )
         memory = old._replace(
             noise=cleaned.noise,
-            curvature=curvatures.observe(old.curvature, old.noise, cleaned, _tick(state)),
+            curvature=curvatures.observe(old.curvature, old.noise, grads, cleaned, _tick(state)),
             pace=paces.observe(old.pace, old.noise.unit > 0, cleaned.noise.burstiness, self.tuning),
         )
-        return Step(state.dual.add(cleaned.gradient), memory, cleaned.is_finite, self._mirror)
+        return Step(
+            state.dual.add(cleaned.gradient), memory, jnp.isfinite(cleaned.length), self._mirror
+        )
 
     def _mirror(self, state: State) -> Tree:
         """Soft thresholding, in coordinates where the dual has unit noise."""
@@ -217,7 +219,7 @@ class AutoRule(Rule):
         old, tuning = state.memory, self.tuning
         # Over less than a relaxation, momentum would only lengthen the step past its limit.
         relaxed = jnp.minimum(old.pace.relaxed / tuning.epoch_relaxations, 1)
-        momentum = tuning.momentum * relaxed * drift / (drift + tuning.momentum_drift)
+        momentum = tuning.momentum * relaxed * (1 - 1 / (1 + (drift / tuning.momentum_drift) ** 2))
         # Starting values that the data cannot tell from zero would only crowd the iterate.
         has_found_scale = old.curvature.is_searching & ~curvature.is_searching
         smallest = has_found_scale * curvature.temperature

@@ -83,11 +83,14 @@ def select(
 
     # Many scores just above the noise suggest more real ones just below it.
     clear = found(universal)
-    borderline = tuning.leniency * (clear - found(2 * universal))
+    borderline = 2.5 * tuning.leniency * (clear - found(2 * universal))
     rounding = resolution * jnp.sqrt(window) * divide(1, temperature)
     cut = jnp.maximum(threshold(tuning.prior_odds * candidates / (borderline + 0.5)), rounding)
     levels = noise_levels(geometry, mean, cut)
-    kept = parts.rebuild(lambda m, level: jnp.where(m > level, m, 0), levels)
+    kept = parts.rebuild(
+        lambda m, level: jnp.where(m > level, m - tuning.shrinkage * m * divide(level, m) ** 4, 0),
+        levels,
+    )
     entry = tuning.entry * threshold(candidates / (1 + tuning.leniency * clear))
     return Selection(
         estimate=jax.tree.map(divide, kept, precision),

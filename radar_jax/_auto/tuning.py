@@ -16,11 +16,12 @@ class Tuning(NamedTuple):
     leniency: Scalar = 1.0  # how far discoveries lower the thresholds
     relief: Scalar = 1.0  # the share of the penalty lifted from established coordinates
     relief_start: Scalar = 1.3  # in universal thresholds; the relief is full at twice this
+    shrinkage: Scalar = 0.4  # of an estimate that only just passes the threshold
     debias: Scalar = 0.95
 
     # Steps per relaxation, the time in which a coordinate's error falls by a factor of e
     fastest: Scalar = 1.4
-    relaxations: Scalar = 16.0  # in the time since the last progress
+    relaxations: Scalar = 14.0  # in the time since the last progress
     crowding: Scalar = 0.65  # per active coordinate and unit of burstiness
 
     # Epochs and memory
@@ -35,10 +36,10 @@ class Tuning(NamedTuple):
     stride_doublings: int = 3
 
     # Gradients
-    clip: Scalar = 20.0  # times the recent energy
+    clip: Scalar = 12.0  # times the recent energy
     variance_floor: Scalar = 0.0  # in rare columns' variances; needs columns of like scale
     damping: Scalar = 0.27  # of the common factor
     first_temperature: Scalar = 0.0  # in units of the loss; zero means search for it
-    dither: Scalar = 90.0  # squared signal-to-noise ratio of the curvature per e-fold of time
-    dither_limit: Scalar = 0.13
+    dither: Scalar = 50.0  # squared signal-to-noise ratio of the curvature per e-fold of time
+    dither_limit: Scalar = 0.08
     curvature_decay: Scalar = 1.6  # per e-fold of time

@@ -59,7 +59,7 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
         joint: bool = False,
         fit_intercept: bool = True,
         strictness: float = 0.7,
-        tol: float = 1e-6,
+        tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,

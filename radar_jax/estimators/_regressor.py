@@ -64,7 +64,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
         joint: bool = False,
         fit_intercept: bool = True,
         strictness: float = 1.0,
-        tol: float = 1e-6,
+        tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,
