@@ -171,8 +171,8 @@ def _examples(
 
 def _uniform(key: jax.Array, like: jax.Array, correlation: float) -> jax.Array:
     # Random bits cost more than the optimizer's step, so each word yields two features.
-    words = jax.random.bits(key, ((like.size + 1) // 2,), jnp.uint32)
-    halves = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()[: like.size]
+    words = jax.random.bits(key, ((like.size + 1) // 2,), jnp.uint32).view(jnp.int32)
+    halves = jnp.concatenate([words >> 16, (words << 16) >> 16])[: like.size]
     return (halves.astype(like.dtype) + 0.5) / 2**15
 
 

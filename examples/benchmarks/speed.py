@@ -93,8 +93,8 @@ def dense() -> None:
         program = one_pass(optimizer, batch)
         return lambda: program(*on_device)
 
-    def sgd() -> np.ndarray:  # the best of a grid of steps and penalties
-        options = {"alpha": 0.03, "eta0": 0.003, "shuffle": False, "fit_intercept": False}
+    def sgd() -> np.ndarray:  # the best of 16 pairs of step and penalty
+        options = {"alpha": 0.02, "eta0": 0.005, "shuffle": False, "fit_intercept": False}
         return SGDRegressor(penalty="l1", **options).partial_fit(x, y).coef_
 
     def product(matvec: Callable = jax.jit(jnp.matmul)) -> None:  # noqa: B008
@@ -166,8 +166,8 @@ def text(path: Path) -> None:
             "RadarClassifier.partial_fit": lambda: RadarClassifier().partial_fit(
                 train, labels, [-1, 1]
             ),
-            "SGDClassifier, best of 9": best(
-                sgd, [(r, a) for r in (0.03, 0.1, 0.3) for a in (1e-5, 1e-4, 1e-3)]
+            "SGDClassifier, best of 15": best(
+                sgd, [(r, a) for r in (0.003, 0.01, 0.03, 0.1, 0.3) for a in (1e-5, 1e-4, 1e-3)]
             ),
             "Vowpal Wabbit, best of 6": best(
                 wabbit, [(r, a) for r in (0.03, 0.1, 0.3) for a in (0, 1)]
@@ -195,7 +195,7 @@ def numpy_trial(schedule: schedules.Schedule, rng: np.random.Generator) -> np.nd
     return centre
 
 
-def simulated(steps: int = 5_000, trials: int = 2) -> None:
+def simulated(steps: int = 3_000, trials: int = 4) -> None:
     schedule = schedules.equal_epochs(CONSTANTS, steps)
     problem = radar_jax.problems.regression(jax.random.key(0), dim=DIM)
     options = {"loss": problem.loss, "sampler": problem.sample}
@@ -213,9 +213,7 @@ def simulated(steps: int = 5_000, trials: int = 2) -> None:
         rngs = np.random.default_rng(1).spawn(trials)
         return squared_error([numpy_trial(schedule, rng) for rng in rngs])
 
-    works = {
-        f"vmapped run, {name} keys": vmapped(name) for name in ("threefry2x32", "threefry4x32")
-    }
+    works = {f"vmapped run, {name} keys": vmapped(name) for name in ("philox2x32", "threefry2x32")}
     compare(
         f"{trials} trials of {steps:,} steps; squared error", works | {"NumPy loop": looped}, float
     )
