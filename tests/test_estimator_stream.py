@@ -75,6 +75,15 @@ def test_refused_and_interrupted_calls_leave_the_model_as_it_was(monkeypatch):
     assert pickle.dumps(model) == before
 
 
+def test_a_crowded_state_admits_only_frequent_columns(monkeypatch):
+    monkeypatch.setattr(_stream, "_SLOTS_PER_DOUBLING", 100)
+    rare = sparse.random_array((3000, 40_000), density=0.002, rng=0)
+    late = X[:, [0]] * (np.arange(3000) > 2000)[:, None]
+    model = RadarRegressor().partial_fit(sparse.hstack([late, rare], format="csr"), 3 * late[:, 0])
+    assert model._stream.slots_used < np.sum(np.bincount(rare.col) >= 8) / 10
+    assert model.coef_[0] > 1
+
+
 def test_goes_on_from_fit():
     model = RadarRegressor(random_state=0).fit(X[:100], Y[:100] + 5)
     fitted = model.coef_

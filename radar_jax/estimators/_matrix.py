@@ -22,6 +22,10 @@ class Scaling(NamedTuple):
         is_offset = (np.abs(centre) > 10 * deviation) & (factor > 0)
         return Scaling(centre, factor, np.flatnonzero(is_offset))
 
+    def shift(self, coef: np.ndarray) -> np.ndarray:
+        """`centre @ coef`, without waking BLAS's threads to compete with XLA's."""
+        return np.asarray(np.einsum("i,ij->j", self.centre, coef))
+
 
 class Standardised:
     """Some rows of a matrix, seen through a `Scaling`."""
@@ -33,13 +37,13 @@ class Standardised:
             self.offset_part = dense(self.x[:, columns]) - scaling.centre[columns]
 
     def scores(self, weights: np.ndarray) -> np.ndarray:
-        centre, factor, columns = self.scaling
+        _, factor, columns = self.scaling
         raw = weights * factor[:, None]
         extra: np.ndarray | float = 0.0
         if self.offset_part is not None:
             extra = self.offset_part @ raw[columns]
             raw[columns] = 0
-        return np.asarray(_product(self.x, raw) - centre @ raw + extra)
+        return np.asarray(_product(self.x, raw) - self.scaling.shift(raw) + extra)
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
         """The transposed product."""

@@ -23,6 +23,7 @@ from radar_jax.estimators._structure import Structure
 WARM_UP = 128  # rows that fix the centring and scaling
 _FIRST_SLOTS = 2**15
 _SIGHTINGS = 8  # a column seen less often could not pass the threshold anyway
+_SLOTS_PER_DOUBLING = 2**18  # of that number, so that a long stream cannot fill the memory
 _PATH_GROWTH = 2**0.5
 
 
@@ -111,7 +112,7 @@ class Stream:
             return self.start or (sparse.csr_array((1, width * outputs)), offset)
         weights, intercepts = (np.array(x, float) for x in _core.estimate(self.state))
         coef = self.target_scale * weights * self.scaling.factor[:, None]
-        centred = self.target_scale * intercepts - self.scaling.centre @ coef
+        centred = self.target_scale * intercepts - self.scaling.shift(coef)
         features = np.arange(width) if self.slots is None else self.features
         return flatten(coef, features, width), self.target_offset + centred
 
@@ -216,8 +217,9 @@ class Stream:
         slots = self.slots.take(x.indices)
         sleepers = x.indices[slots <= 0]
         np.subtract.at(self.slots, sleepers, np.int32(1))
-        entrants = np.unique(sleepers[self.slots.take(sleepers) <= -_SIGHTINGS])
         used = self.slots_used
+        needed = _SIGHTINGS << (used // _SLOTS_PER_DOUBLING)
+        entrants = np.unique(sleepers[self.slots.take(sleepers) <= -needed])
         if used + len(entrants) > len(self.features):
             self._widen(_slot_count(used + len(entrants), len(self.slots)))
         self.slots[entrants] = np.arange(used, used + len(entrants))
