@@ -151,6 +151,17 @@ def test_a_read_only_memory_map_is_not_copied(tmp_path):
     np.testing.assert_allclose(model.coef_, 0.8 * truth, atol=0.02)
 
 
+@pytest.mark.parametrize("loss", ["squared_error", "huber"])
+def test_a_tall_float32_matrix_reaches_the_tolerance(loss):
+    x, y, _ = linear_data(75_000, 60)
+    x = (x + 0.3 * x[:, [0]] + 1).astype(np.float32)
+    options = {"loss": loss, "huber_delta": 1e3, "max_iter": 500}
+    ours = RadarRegressor(alpha=0.02, **options).fit(x, y)
+    theirs = Lasso(0.02, tol=1e-13, precompute=True).fit(x.astype(float), y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
+
+
 def test_pipeline_and_grid_search():
     pipeline = make_pipeline(StandardScaler(), RadarRegressor())
     search = GridSearchCV(pipeline, {"radarregressor__alpha": [0.03, 3.0]}, cv=2).fit(X, Y)

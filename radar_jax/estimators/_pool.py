@@ -11,12 +11,14 @@ from scipy import sparse
 from radar_jax import _core, _norms
 from radar_jax._accelerated import AcceleratedRule
 from radar_jax._tree import Tree
+from radar_jax.estimators._gram import Gram, cost_in_passes
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, Scaling, Standardised, blocks
 from radar_jax.estimators._structure import Structure
 
 _SMALLEST_SET = 256
-_FINEST = 1e-8  # the smallest tolerance on a standardised gradient
+_FINEST = 1e-11  # the smallest tolerance on a standardised gradient
+_FINEST_IN_FLOAT32 = 1e-5  # below this, products with a float32 matrix are taken in float64
 _COPY_CELLS = 2**22  # a working set this small is copied even if it is the whole matrix
 
 
@@ -49,7 +51,7 @@ class Pool:
         self.targets, self.shares = targets[:, None, :], shares[:, :, None]
         self.loss, self.structure, self.fit_intercept = loss, structure, fit_intercept
         self.penalty_weights = penalty_weights
-        self.passes = 0
+        self.passes, self.least_dtype = 0, "float32"
         self.model = Model(
             np.zeros(0, int),
             np.zeros((0, shares.shape[1], structure.outputs)),
@@ -62,6 +64,8 @@ class Pool:
     def solve(self, penalty: float, tolerance: float, max_passes: int) -> bool:
         """Move `model` to the solution. `tolerance` is on the gradient, in the penalty's units."""
         last_pass = self.passes + max_passes
+        is_fine = tolerance * self.penalty_weights.min() < _FINEST_IN_FLOAT32
+        self.least_dtype = "float64" if is_fine else "float32"
         while True:
             self._descend(self._working_set(penalty), penalty, tolerance, last_pass)
             self._survey()
@@ -81,7 +85,7 @@ class Pool:
     def _survey(self) -> None:
         """Find, for every column, the penalty below which it would enter."""
         slopes = self._slopes(self.scores)
-        pull = _WholeMatrix(self.x, self.rows, self.scaling).pull_back(slopes)
+        pull = _WholeMatrix(self.x, self.rows, self.scaling, self.least_dtype).pull_back(slopes)
         sizes = self.structure.sizes(pull.reshape(-1, *self.scores.shape[1:]))
         self.appeal = sizes / self.penalty_weights
 
@@ -116,13 +120,23 @@ class Pool:
             products = matrix.scores(weights[:count].reshape(count, -1))
             return np.asarray(products.reshape(-1, *layout) + intercepts)
 
+        def from_rows(weights: np.ndarray, intercepts: np.ndarray) -> tuple[np.ndarray, ...]:
+            slopes = self._slopes(scores(weights, intercepts))
+            pull = matrix.pull_back(slopes).reshape(count, *layout)
+            return pull, slopes.sum(axis=0).reshape(layout)
+
+        # A Gram matrix is built only once the passes have cost as much as it will.
+        switch = self.passes + cost_in_passes(len(self.rows), count, layout[0])
+        is_quadratic = self.loss.name == "squared_error" and not sparse.issparse(self.x)
         geometry, query = self.structure.geometry(), (weights, self.model.intercepts)
-        state = _start(geometry, query, self.curvature)
+        state, gradient = _start(geometry, query, self.curvature), from_rows
         while True:
-            slopes = self._slopes(scores(*query))
+            if is_quadratic and gradient is from_rows and self.passes >= switch:
+                moments = self.scaling, self.targets[:, 0], self.shares[:, :, 0]
+                gradient = Gram.of(self.x, self.rows, features, *moments).gradient
             pull = np.zeros_like(weights)
-            pull[:count] = matrix.pull_back(slopes).reshape(count, *layout)
-            grads = pull, self.fit_intercept * slopes.sum(axis=0).reshape(layout)
+            pull[:count], intercept_pull = gradient(query[0][:count], query[1])
+            grads = pull, self.fit_intercept * intercept_pull
             state, query, violation = _step(geometry, settings, state, grads)
             query = np.asarray(query[0]), np.asarray(query[1])
             self.passes += 1
@@ -141,7 +155,7 @@ class Pool:
         if sparse.issparse(self.x):
             return Standardised(self.x[:, features].tocsr(), Scaling(centre, factor, offsets))
         if len(self.rows) * len(features) > max(_COPY_CELLS, self.x.nbytes // 32):
-            return _WholeMatrix(self.x, self.rows, self.scaling, features)
+            return _WholeMatrix(self.x, self.rows, self.scaling, self.least_dtype, features)
         centred = self.x[np.ix_(self.rows, features)] - centre
         return Standardised(centred, Scaling(np.zeros_like(centre), factor, offsets[:0]))
 
@@ -152,6 +166,7 @@ class _WholeMatrix(NamedTuple):
     x: Matrix
     rows: np.ndarray
     scaling: Scaling
+    least_dtype: str
     features: np.ndarray | slice = slice(None)
 
     def scores(self, weights: np.ndarray) -> np.ndarray:
@@ -167,8 +182,10 @@ class _WholeMatrix(NamedTuple):
         return total[self.features]
 
     def _each(self, work: Callable[[slice, Standardised], np.ndarray]) -> list[np.ndarray]:
+        dtype = np.result_type(self.x.dtype, self.least_dtype)
         return [
-            work(at, Standardised(part, self.scaling)) for at, part in blocks(self.x, self.rows)
+            work(place, Standardised(part.astype(dtype, copy=False), self.scaling))
+            for place, part in blocks(self.x, self.rows)
         ]
 
 
