@@ -7,8 +7,10 @@ from helpers import linear_data, squared_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from sklearn.datasets import load_diabetes
+from sklearn.preprocessing import PolynomialFeatures
 
-from radar_jax.estimators import RadarClassifier, RadarRegressor, _stream
+from radar_jax.estimators import RadarClassifier, RadarRegressor, _overshoot, _stream
 
 X, Y, TRUTH = linear_data(3000, 30)
 WEIGHTS = np.arange(3000) % 4 / 2
@@ -33,6 +35,28 @@ def test_cuts_change_nothing_and_compile_nothing(x, cuts):
     assert np.any(whole.coef_)
     np.testing.assert_array_equal(pieces.coef_, whole.coef_)
     assert pieces.intercept_ == whole.intercept_
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_a_young_stream_does_not_overshoot_on_correlated_columns(convert, monkeypatch):
+    x, y = load_diabetes(return_X_y=True, scaled=False)
+    x = convert(PolynomialFeatures(3).fit_transform(x))
+
+    def scores():
+        streams = (RadarRegressor().partial_fit(x[:n], y[:n]) for n in range(130, 360, 25))
+        return [model.score(x[360:], y[360:]) for model in streams]
+
+    assert min(scores()) > -0.5  # near the mean's score, since only a clear overshoot is corrected
+    monkeypatch.setattr(_overshoot, "share_to_keep", lambda *_: 1.0)
+    assert min(scores()) < -2
+
+
+def test_an_old_stream_lets_its_latest_rows_go():
+    model = RadarRegressor().partial_fit(X, Y)
+    assert X[-128].tobytes() in pickle.dumps(model)
+    for _ in range(2):
+        model.partial_fit(X, Y)
+    assert X[-128].tobytes() not in pickle.dumps(model)
 
 
 def test_the_callers_buffer_may_be_reused():

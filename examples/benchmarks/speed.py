@@ -149,6 +149,9 @@ def text(path: Path) -> None:
         chosen = max(settings, key=lambda setting: accuracy(build(*setting)))
         return lambda: build(*chosen)
 
+    def ours(strictness: float = 1.0) -> RadarClassifier:
+        return RadarClassifier(strictness=strictness).partial_fit(train, labels, [-1, 1])
+
     def sgd(rate: float, alpha: float) -> SGDClassifier:
         options = {"learning_rate": "invscaling", "power_t": 0.3, "shuffle": False}
         model = SGDClassifier("log_loss", penalty="l1", eta0=rate, alpha=alpha, **options)
@@ -163,9 +166,8 @@ def text(path: Path) -> None:
         Path(folder, "train").write_text("\n".join(lines(train, labels)) + "\n")
         wabbit(0.1, 0).finish()  # writes the cache
         works = {
-            "RadarClassifier.partial_fit": lambda: RadarClassifier().partial_fit(
-                train, labels, [-1, 1]
-            ),
+            "RadarClassifier.partial_fit": ours,
+            "the same, best strictness of 3": best(ours, [(0.2,), (0.4,), (0.6,)]),
             "SGDClassifier, best of 15": best(
                 sgd, [(r, a) for r in (0.003, 0.01, 0.03, 0.1, 0.3) for a in (1e-5, 1e-4, 1e-3)]
             ),

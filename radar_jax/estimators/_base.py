@@ -18,7 +18,8 @@ from radar_jax.estimators import _inputs, _storage
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, blocks
 from radar_jax.estimators._path import Search
-from radar_jax.estimators._stream import Rows, Stream
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import Stream
 from radar_jax.estimators._structure import Structure
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from radar_jax import _core, _transform
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Scaling
-from radar_jax.estimators._stream import Rows, Stream
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import Stream
 from radar_jax.estimators._structure import Structure
 
 FORMAT_VERSION = 1
@@ -27,6 +28,8 @@ def pack(stream: Stream) -> dict[str, Any]:
     stored = {field.name: getattr(stream, field.name) for field in dataclasses.fields(stream)}
     stored["loss"] = dataclasses.asdict(stream.loss)
     stored["structure"], stored["waiting"] = stream.structure._asdict(), stream.waiting._asdict()
+    if stream.recent is not None:
+        stored["recent"] = stream.recent._asdict()
     if stream.state is not None:
         stored["scaling"] = stream.scaling._asdict()
         stored["state"] = {
@@ -40,6 +43,8 @@ def unpack(stored: dict[str, Any]) -> Stream:
     stream = Stream(**stored)
     stream.loss, stream.waiting = Loss(**stored["loss"]), Rows(**stored["waiting"])
     stream.structure = Structure(**stored["structure"])
+    if stream.recent is not None:
+        stream.recent = Rows(**stored["recent"])
     if stream.state is not None:
         stream.scaling, leaves = Scaling(**stored["scaling"]), stored["state"]
         centre = leaves[".centre[0]"], leaves[".centre[1]"]

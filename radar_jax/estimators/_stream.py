@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from radar_jax import _core, _transform
 from radar_jax._auto.rule import AutoRule
 from radar_jax._auto.tuning import Tuning
 from radar_jax._tree import Tree
-from radar_jax.estimators import _columns
+from radar_jax.estimators import _columns, _overshoot
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, Scaling, Standardised
 from radar_jax.estimators._path import flatten
+from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._structure import Structure
 
 WARM_UP = 128  # rows that fix the centring and scaling
@@ -25,33 +26,6 @@ _FIRST_SLOTS = 2**15
 _SIGHTINGS = 8  # a column seen less often could not pass the threshold anyway
 _SLOTS_PER_DOUBLING = 2**18  # of that number, so that a long stream cannot fill the memory
 _PATH_GROWTH = 2**0.5
-
-
-class Rows(NamedTuple):
-    x: Matrix
-    targets: np.ndarray
-    weights: np.ndarray
-
-    def part(self, first: int, last: int | None = None) -> "Rows":
-        last = len(self.weights) if last is None else min(last, len(self.weights))
-        if not sparse.issparse(self.x):
-            return Rows(self.x[first:last], self.targets[first:last], self.weights[first:last])
-        starts = self.x.indptr[first : last + 1]
-        cells = slice(starts[0], starts[-1])
-        parts = self.x.data[cells], self.x.indices[cells], starts - starts[0]
-        x = sparse.csr_array(parts, shape=(last - first, self.x.shape[1]))
-        return Rows(x, self.targets[first:last], self.weights[first:last])
-
-    def take(self, is_kept: np.ndarray) -> "Rows":
-        return self if is_kept.all() else Rows(*(field[is_kept] for field in self))
-
-    def join(self, other: "Rows") -> "Rows":
-        """Both, in memory of their own."""
-        if sparse.issparse(self.x) or sparse.issparse(other.x):
-            x = sparse.vstack([sparse.csr_array(self.x), sparse.csr_array(other.x)], format="csr")
-        else:
-            x = np.concatenate([self.x, other.x])
-        return Rows(x, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
 
 
 @dataclasses.dataclass
@@ -64,6 +38,7 @@ class Stream:
     strictness: float
     waiting: Rows  # too few for the next batch
     start: tuple[sparse.csr_array, np.ndarray] | None = None  # a fitted model to go on from
+    recent: Rows | None = None  # while the stream is young, to check the model on
     seen: int = 0
     path: tuple[tuple[int, sparse.csr_array], ...] = ()
     # The rest is set after the warm-up.
@@ -97,6 +72,7 @@ class Stream:
             first = last
         new.waiting = new.waiting.join(rows.part(first).take(rows.weights[first:] > 0))
         tick(int(total - first))
+        new.recent = _overshoot.recent_rows(self.recent, rows, new.seen)
         if new.state is not None and new.state is not self.state:
             before = 0 if self.state is None else int(self.state.skipped)
             _transform.warn_if_skipped(int(new.state.skipped) - before)
@@ -104,6 +80,16 @@ class Stream:
 
     def model(self) -> tuple[sparse.csr_array, np.ndarray]:
         """The flattened coefficients and the intercepts, in the user's units."""
+        coef, intercepts = self._estimate()
+        if self.state is None or self.recent is None:
+            return coef, intercepts
+        gain = intercepts - self.target_offset
+        scores = _overshoot.scores(self.recent.x, coef, gain) / self.target_scale
+        targets = (self.recent.targets - self.target_offset) / self.target_scale
+        share = _overshoot.share_to_keep(self.loss, scores, targets, self.recent.weights)
+        return share * coef, intercepts - (1 - share) * gain
+
+    def _estimate(self) -> tuple[sparse.csr_array, np.ndarray]:
         width, outputs = self.waiting.x.shape[1], self.structure.outputs
         if self.state is None:
             offset = np.zeros(outputs)
@@ -210,7 +196,7 @@ class Stream:
         self.state, query = _step(self.rule, self.state, grads)
         self.seen += len(targets)
         if self.seen >= _PATH_GROWTH * (self.path[-1][0] if self.path else WARM_UP):
-            self.path = (*self.path, (self.seen, self.model()[0]))
+            self.path = (*self.path, (self.seen, self._estimate()[0]))
         return query
 
     def _in_slots(self, x: Matrix) -> Matrix:
