@@ -88,7 +88,7 @@ def sweep(
     not depend on the other methods, the number of trials, the chunking or the devices.
 
     Args:
-        methods: Optax optimizers or `Grid`s, by name.
+        methods: An optax optimizer or a `Grid` for each name.
         problem: From `radar_jax.problems`.
         key: The source of all samples.
         steps: Steps in each trial.
