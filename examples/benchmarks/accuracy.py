@@ -7,6 +7,7 @@ auto_radar runs at its defaults, in random units from 1e-6 to 1e6.
 import argparse
 import functools
 import itertools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -30,23 +31,37 @@ def adam(x: jax.Array, y: jax.Array, is_logistic: bool, rate: float, penalty: fl
     return rp.stream(optimizer, x, y, is_logistic, 8, penalty)[1]
 
 
+def tuned(error: Callable[[float, float], float], rate: float, penalty: float) -> float:
+    """The least error on a coarse grid around the guess, refined by an unbounded descent."""
+
+    @functools.cache
+    def at(place: tuple[int, int]) -> float:
+        return error(rate * 2.0 ** place[0], penalty * 2.0 ** place[1])
+
+    best = min(itertools.product((-2, 0, 2), repeat=2), key=at)
+    while True:
+        nearby = min(itertools.product(*((k - 1, k, k + 1) for k in best)), key=at)
+        if not at(nearby) < 0.99 * at(best):
+            return at(nearby)
+        best = nearby
+
+
 def best_adam(problem: rp.Draw) -> float:
     data = *jax.device_put((problem.x, problem.y)), problem.is_logistic
-    grid = itertools.product((0.002, 0.006, 0.02, 0.06), (0.003, 0.01, 0.03, 0.1, 0.3))
-    return min(rp.error(problem, adam(*data, *setting)) for setting in grid)
+    return tuned(lambda *setting: rp.error(problem, adam(*data, *setting)), 0.006, 0.03)
 
 
 def best_sgd(problem: rp.Draw) -> float:
-    errors = []
-    for rate, alpha in itertools.product((3e-4, 1e-3, 3e-3, 1e-2, 3e-2), (0.003, 0.01, 0.03, 0.1)):
+    def error(rate: float, alpha: float) -> float:
         options = {"penalty": "l1", "alpha": alpha, "eta0": rate, "power_t": 0.25}
         options |= {"learning_rate": "invscaling", "fit_intercept": False, "shuffle": False}
         if problem.is_logistic:
             model = SGDClassifier("log_loss", **options).partial_fit(problem.x, problem.y, [0, 1])
         else:
             model = SGDRegressor(**options).partial_fit(problem.x, problem.y)
-        errors.append(rp.error(problem, model.coef_.ravel()))
-    return min(errors)
+        return rp.error(problem, model.coef_.ravel())
+
+    return tuned(error, 3 / len(problem.truth), 0.02)
 
 
 def main() -> None:
