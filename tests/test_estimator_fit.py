@@ -162,6 +162,18 @@ def test_a_tall_float32_matrix_reaches_the_tolerance(loss):
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
 
 
+@pytest.mark.parametrize(("alpha", "tolerance"), [(None, 1e-2), (0.05, 1e-9)])
+def test_sparse_counts_give_the_same_model_in_any_dtype(alpha, tolerance):
+    x = np.random.default_rng(0).poisson(1, (300, 30)) + 10_000 * (np.arange(30) == 6)
+    y = x[:, 0] - x[:, 6] + X[:, 0]
+    narrow, wide = (
+        RadarRegressor(alpha=alpha, random_state=0).fit(sparse.csr_array(x.astype(dtype)), y)
+        for dtype in (np.int16, np.float64)
+    )
+    assert wide.coef_[6] < -0.8
+    np.testing.assert_allclose(narrow.coef_, wide.coef_, atol=tolerance)
+
+
 def test_pipeline_and_grid_search():
     pipeline = make_pipeline(StandardScaler(), RadarRegressor())
     search = GridSearchCV(pipeline, {"radarregressor__alpha": [0.03, 3.0]}, cv=2).fit(X, Y)

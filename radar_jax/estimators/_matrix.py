@@ -64,8 +64,8 @@ def _product(x: Matrix, columns: np.ndarray) -> np.ndarray:
     return np.array([x @ column for column in columns.T]).T  # SciPy's fastest kernel
 
 
-def as_float(x: Matrix) -> Matrix:
-    dtype = np.result_type(x.dtype, np.float32)
+def as_float(x: Matrix, least_dtype: str = "float32") -> Matrix:
+    dtype = np.result_type(x.dtype, least_dtype)
     if sparse.issparse(x) and dtype != x.dtype:  # its `astype` would also sort the indices
         return type(x)((x.data.astype(dtype), x.indices, x.indptr), shape=x.shape)
     return x.astype(dtype, copy=False)

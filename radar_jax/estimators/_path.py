@@ -11,7 +11,7 @@ from scipy import sparse
 
 from radar_jax.estimators import _columns
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._matrix import Matrix, Scaling
+from radar_jax.estimators._matrix import Matrix, Scaling, as_float
 from radar_jax.estimators._pool import Pool
 from radar_jax.estimators._structure import Structure
 
@@ -143,15 +143,15 @@ class Search:
         return path, best, converged[best]
 
     def _without_empty_columns(self, x: Matrix, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
-        """A float64 CSC copy of the columns that can matter, and their numbers."""
+        """A floating-point CSC copy of the columns that can matter, and their numbers."""
         if self.structure.groups is not None:
-            return sparse.csc_array(x, dtype=float), np.arange(x.shape[1])
+            return sparse.csc_array(as_float(x)), np.arange(x.shape[1])
         # Validation cannot vouch for a column that a single row has.
         counts = np.bincount(x.indices if len(rows) == x.shape[0] else x[rows].indices, minlength=1)
         is_kept = counts >= (2 if self.alpha is None else 1)
         is_kept[0] = True
         features = np.flatnonzero(is_kept)
-        return sparse.csc_array(x[:, features], dtype=float), features
+        return sparse.csc_array(as_float(x[:, features])), features
 
     def _scaled(self, columns: _columns.Columns) -> tuple[Scaling, np.ndarray]:
         """Scale columns for the solver, and weight the penalty to keep its meaning."""

@@ -13,7 +13,7 @@ from radar_jax._accelerated import AcceleratedRule
 from radar_jax._tree import Tree
 from radar_jax.estimators._gram import Gram, cost_in_passes
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._matrix import Matrix, Scaling, Standardised, blocks
+from radar_jax.estimators._matrix import Matrix, Scaling, Standardised, as_float, blocks
 from radar_jax.estimators._structure import Structure
 
 _SMALLEST_SET = 256
@@ -153,7 +153,8 @@ class Pool:
         centre, factor = self.scaling.centre[features], self.scaling.factor[features]
         offsets = np.flatnonzero(np.isin(features, self.scaling.offset_columns))
         if sparse.issparse(self.x):
-            return Standardised(self.x[:, features].tocsr(), Scaling(centre, factor, offsets))
+            part = as_float(self.x[:, features].tocsr(), self.least_dtype)
+            return Standardised(part, Scaling(centre, factor, offsets))
         if len(self.rows) * len(features) > max(_COPY_CELLS, self.x.nbytes // 32):
             return _WholeMatrix(self.x, self.rows, self.scaling, self.least_dtype, features)
         centred = self.x[np.ix_(self.rows, features)] - centre
@@ -176,15 +177,14 @@ class _WholeMatrix(NamedTuple):
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
         if sparse.issparse(self.x):
-            return Standardised(self.x, self.scaling).pull_back(slopes)
+            return Standardised(as_float(self.x, self.least_dtype), self.scaling).pull_back(slopes)
         total = np.zeros((self.x.shape[1], slopes.shape[1]))
         self._each(lambda place, block: np.add(total, block.pull_back(slopes[place]), out=total))
         return total[self.features]
 
     def _each(self, work: Callable[[slice, Standardised], np.ndarray]) -> list[np.ndarray]:
-        dtype = np.result_type(self.x.dtype, self.least_dtype)
         return [
-            work(place, Standardised(part.astype(dtype, copy=False), self.scaling))
+            work(place, Standardised(as_float(part, self.least_dtype), self.scaling))
             for place, part in blocks(self.x, self.rows)
         ]
 
