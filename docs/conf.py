@@ -7,4 +7,4 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 default_role = "code"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
