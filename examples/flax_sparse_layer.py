@@ -45,12 +45,14 @@ optimizer = nnx.Optimizer(
 
 
 @nnx.jit
-def step(model: Network, optimizer: nnx.Optimizer, key: jax.Array) -> None:
+@nnx.scan(in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
+def train(learner: tuple[Network, nnx.Optimizer], key: jax.Array) -> tuple[Network, nnx.Optimizer]:
+    model, optimizer = learner
     optimizer.update(model, nnx.grad(loss)(model, *sample(key, BATCH)))
+    return learner
 
 
-for key in jax.random.split(jax.random.key(1), STEPS):
-    step(model, optimizer, key)
+train((model, optimizer), jax.random.split(jax.random.key(1), STEPS))
 
 params = nnx.as_pure(nnx.state(model, nnx.Param))
 nnx.update(model, radar_jax.eval_params(nnx.as_pure(optimizer.opt_state), params))

@@ -35,28 +35,31 @@ def work(rank: int, port: int, folder: Path, stall_after: int | None) -> None:
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     mesh = jax.make_mesh((jax.device_count(),), ("features",), axis_types=(AxisType.Auto,))
     problem = radar_jax.problems.regression(jax.random.key(0), dim=DIM, batch_size=BATCH)
+    optimizer = radar_jax.auto_radar()
 
-    def advance(start: jax.Array | radar_jax.RunState) -> radar_jax.RunState:
+    def start() -> radar_jax.RunState:
+        params = jnp.zeros(DIM)
+        return radar_jax.RunState(params, optimizer.init(params), jnp.int32(0))
+
+    def advance(state: radar_jax.RunState) -> radar_jax.RunState:
         options = {"loss": problem.loss, "sampler": problem.sample}
-        key, optimizer = jax.random.key(1), radar_jax.auto_radar()
-        return radar_jax.run(optimizer, start, key, STEPS_PER_ROUND, **options).state
+        return radar_jax.run(optimizer, state, jax.random.key(1), STEPS_PER_ROUND, **options).state
 
     def placed(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         spec = PartitionSpec("features") if leaf.ndim else PartitionSpec()
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=NamedSharding(mesh, spec))
 
-    layout = jax.tree.map(placed, jax.eval_shape(advance, jnp.zeros(DIM)))
+    layout = jax.tree.map(placed, jax.eval_shape(start))
     shardings = jax.tree.map(lambda leaf: leaf.sharding, layout)
-    begin = jax.jit(lambda: advance(jnp.zeros(DIM)), out_shardings=shardings)
-    go_on = jax.jit(advance, out_shardings=shardings)
+    begin, go_on = (jax.jit(function, out_shardings=shardings) for function in (start, advance))
 
     with ocp.CheckpointManager(folder / "checkpoints") as manager:
         done = manager.latest_step() or 0
-        state = manager.restore(done, args=ocp.args.StandardRestore(layout)) if done else None
+        state = manager.restore(done, args=ocp.args.StandardRestore(layout)) if done else begin()
         if done and rank == 0:
             print(f"resuming after round {done}", flush=True)
         for number in range(done + 1, ROUNDS + 1):
-            state = begin() if state is None else go_on(state)
+            state = go_on(state)
             manager.save(number, args=ocp.args.StandardSave(state))
             manager.wait_until_finished()
             if number == stall_after:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 # Most of the suite's time is compilation, which this flag halves. XLA aborts on a flag that it does
-# not know, so another process tries it first. The examples run without it.
+# not know, so another process tries it first. Two of the examples run without it.
 FAST_COMPILATION = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
 if "XLA_FLAGS" not in os.environ:
     probe = [sys.executable, "-c", "import jax; jax.devices()"]

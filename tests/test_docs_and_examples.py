@@ -29,9 +29,9 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def example(name, *args):
+def example(name, *args, **variables):
     command = [sys.executable, ROOT / "examples" / name, *map(str, args)]
-    env = os.environ | {"XLA_FLAGS": ""}
+    env = os.environ | variables
     done = subprocess.run(command, capture_output=True, text=True, timeout=400, env=env)
     if "Cannot keep the collectives on loopback" in done.stderr:
         pytest.skip("needs a network namespace")
@@ -51,12 +51,12 @@ def test_two_processes():
 
 
 def test_quickstart():
-    output = example("quickstart.py")
+    output = example("quickstart.py", XLA_FLAGS="")
     assert len(re.findall(r"error 0\.00\d+, support 10/10 found, [0-5] false", output)) == 4
 
 
 def test_real_data():
-    assert number("accuracy", example("train_real_data.py")) > 0.95
+    assert number("accuracy", example("train_real_data.py", XLA_FLAGS="")) > 0.95
 
 
 def test_reproduce_paper(tmp_path):
