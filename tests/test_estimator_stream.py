@@ -47,6 +47,11 @@ def test_a_young_stream_does_not_overshoot_on_correlated_columns(convert, monkey
         return [model.score(x[360:], y[360:]) for model in streams]
 
     assert min(scores()) > -0.5  # near the mean's score, since only a clear overshoot is corrected
+    pieces = RadarRegressor()
+    for first, last in itertools.pairwise([0, 3, 140, 141, 250, 305]):
+        pieces.partial_fit(x[first:last], y[first:last])
+    whole = RadarRegressor().partial_fit(x[:305], y[:305])
+    np.testing.assert_array_equal(pieces.coef_, whole.coef_)
     monkeypatch.setattr(_overshoot, "share_to_keep", lambda *_: 1.0)
     assert min(scores()) < -2
 

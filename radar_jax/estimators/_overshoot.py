@@ -19,7 +19,10 @@ _CLEAR_GAIN = 0.1  # of the loss; on this many rows, chance gives about 0.01
 def recent_rows(earlier: Rows | None, new: Rows, seen: int) -> Rows | None:
     if seen >= _YOUNG:
         return None
-    return (new.part(0, 0) if earlier is None else earlier).join(new.latest(_ROWS)).latest(_ROWS)
+    new = new.latest(_ROWS)
+    if earlier is None:
+        return new
+    return earlier.part(max(len(earlier.weights) + len(new.weights) - _ROWS, 0)).join(new)
 
 
 def scores(x: Matrix, flat: sparse.csr_array, intercepts: np.ndarray) -> np.ndarray:

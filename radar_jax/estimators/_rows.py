@@ -35,6 +35,6 @@ class Rows(NamedTuple):
         return Rows(x, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
 
     def latest(self, count: int) -> "Rows":
-        """The last `count` rows whose weight is not zero."""
+        """The last `count` rows whose weight is not zero, in memory of their own."""
         kept = np.flatnonzero(self.weights)[-count:]
         return Rows(*(field[kept] for field in self))
