@@ -4,7 +4,7 @@
 """
 
 from radar_jax import baselines, geometry, losses, problems, schedules, sweeps
-from radar_jax._core import State
+from radar_jax._engine.core import State
 from radar_jax._pure import dual_step, epoch_step, init_state
 from radar_jax._run import RunResult, RunState, run
 from radar_jax._transform import auto_radar, eval_params, radar

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax
 import optax
 
-from radar_jax import _core
-from radar_jax._core import State
+from radar_jax._engine import core
+from radar_jax._engine.core import State
+from radar_jax._engine.pytrees import Tree
 from radar_jax._transform import Optimizer, check_version
-from radar_jax._tree import Tree
 
 
 def init_state(method: optax.GradientTransformation, params: Tree) -> State:
@@ -18,7 +18,7 @@ def init_state(method: optax.GradientTransformation, params: Tree) -> State:
         method: From `radar`, `auto_radar` or `radar_jax.baselines`, not wrapped in anything.
         params: Any pytree of floating-point arrays.
     """
-    return _core.init(_rule(method), params)
+    return core.init(_rule(method), params)
 
 
 def dual_step(
@@ -35,7 +35,7 @@ def dual_step(
     """
     rule = _rule(method)
     check_version(state)
-    return _core.dual_step(rule, state, gradient(rule.query(state)))
+    return core.dual_step(rule, state, gradient(rule.query(state)))
 
 
 def epoch_step(
@@ -71,17 +71,17 @@ def epoch_step(
         (300, (2, 2))
     """
     rule = _rule(method)
-    if type(rule).is_epoch_over is _core.Rule.is_epoch_over:
+    if type(rule).is_epoch_over is core.Rule.is_epoch_over:
         raise ValueError("method has no epochs, so epoch_step would never return. Use run.")
     check_version(state)
 
     def sample(now: State) -> Tree:
         return gradient(rule.query(now), jax.random.fold_in(key, now.count + now.skipped))
 
-    return _core.epoch_step(rule, state, sample)
+    return core.epoch_step(rule, state, sample)
 
 
-def _rule(method: optax.GradientTransformation) -> _core.Rule:
+def _rule(method: optax.GradientTransformation) -> core.Rule:
     if not isinstance(method, Optimizer):
         raise TypeError(
             "method must come straight from radar, auto_radar or radar_jax.baselines, without "

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _checks, _transform, _tree
-from radar_jax._tree import Tree
+from radar_jax import _transform
+from radar_jax._engine import pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._support import checks
 
 
 class RunState(NamedTuple):
@@ -86,8 +88,8 @@ def run(
         >>> jax.vmap(trial)(jax.random.split(jax.random.key(1), 4)).trace.shape
         (4, 10)
     """
-    _checks.check_count("steps", steps)
-    _checks.check_count("trace_points", trace_points)
+    checks.check_count("steps", steps)
+    checks.check_count("trace_points", trace_points)
     if (gradient is None) == (loss is None) or (loss is None) != (sampler is None):
         raise ValueError("Pass either gradient, or both loss and sampler.")
     state = start if isinstance(start, RunState) else begin(optimizer, start)
@@ -125,7 +127,7 @@ def _run(
 
 
 def begin(optimizer: optax.GradientTransformation, params: Tree) -> RunState:
-    params = _tree.cast_like(params, params)
+    params = pytrees.cast_like(params, params)
     return RunState(params, optimizer.init(params), jnp.zeros((), jnp.int32))
 
 

@@ -8,29 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _checks, _core, _norms, _tree
 from radar_jax import geometry as geometries
-from radar_jax._auto.rule import AutoRule
-from radar_jax._auto.tuning import Tuning
-from radar_jax._core import State
-from radar_jax._paper import HalvingRule, PaperRule, Schedule
-from radar_jax._tree import Scalar, Tree
+from radar_jax._engine import core, pytrees
+from radar_jax._engine.core import State
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.rule import AutoRule
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._rules.paper import HalvingRule, PaperRule
+from radar_jax._support import checks
+from radar_jax._support.arithmetic import Scalar
+from radar_jax.geometry import Geometry
+from radar_jax.schedules import Schedule
 
 
 class Optimizer(optax.GradientTransformationExtraArgs):
     """An optax transform that remembers its rule, for the pure functions."""
 
-    rule: _core.Rule
+    rule: core.Rule
 
 
-def from_rule(rule: _core.Rule) -> Optimizer:
+def from_rule(rule: core.Rule) -> Optimizer:
     def init(params: Tree) -> State:
-        return _core.init(rule, params)
+        return core.init(rule, params)
 
     @jax.jit  # or an eager call would trace and compile the step's loops every time
     def advance(grads: Tree, state: State, params: Tree) -> tuple[Tree, State]:
-        state = _core.step(rule, state, grads)
-        target = _tree.cast_like(rule.query(state), params)
+        state = core.step(rule, state, grads)
+        target = pytrees.cast_like(rule.query(state), params)
         return jax.tree.map(jnp.subtract, target, params), state
 
     def update(grads: Tree, state: State, params: Tree = None, **_: Any) -> tuple[Tree, State]:
@@ -45,7 +49,7 @@ def from_rule(rule: _core.Rule) -> Optimizer:
 
 
 def radar(
-    schedule: Schedule, q: Scalar | None = None, *, geometry: _norms.Geometry | None = None
+    schedule: Schedule, q: Scalar | None = None, *, geometry: Geometry | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """RADAR, the paper's Algorithm 1: dual averaging in epochs with an annealed penalty.
 
@@ -84,7 +88,7 @@ def radar(
 
 
 def auto_radar(
-    *, strictness: Scalar = 1.0, geometry: _norms.Geometry | None = None
+    *, strictness: Scalar = 1.0, geometry: Geometry | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """RADAR with nothing to tune: it reads its step, penalty and epochs off the gradients.
 
@@ -111,7 +115,7 @@ def auto_radar(
         >>> bool(problem.error(result.estimate) < 0.02)
         True
     """
-    _checks.check_positive("strictness", strictness)
+    checks.check_positive("strictness", strictness)
     return from_rule(AutoRule(_checked_geometry(geometry), Tuning(strictness=strictness)))
 
 
@@ -133,7 +137,7 @@ def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
     for state in states:
         check_version(state)
         warn_if_skipped(state.skipped)
-        params = _overlay(_core.estimate(state), params)
+        params = _overlay(core.estimate(state), params)
     return params
 
 
@@ -143,30 +147,30 @@ def find_states(opt_state: optax.OptState) -> list[State]:
 
 
 def warn_if_skipped(skipped: Any) -> None:
-    if not _checks.is_traced(skipped) and np.any(skipped):
+    if not checks.is_traced(skipped) and np.any(skipped):
         message = f"{np.sum(skipped)} gradients were not finite and have been skipped."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def check_version(state: State) -> None:
     version = state.format_version
-    if not _checks.is_traced(version) and np.any(np.asarray(version) != _core.FORMAT_VERSION):
+    if not checks.is_traced(version) and np.any(np.asarray(version) != core.FORMAT_VERSION):
         raise ValueError(
             f"This state has format version {version}, but this release of radar_jax reads "
-            f"version {_core.FORMAT_VERSION}. Upgrade radar_jax to open it."
+            f"version {core.FORMAT_VERSION}. Upgrade radar_jax to open it."
         )
 
 
 def checked_exponent(q: Scalar | None) -> Scalar | None:
     if q is not None:
-        if jnp.ndim(q) if _checks.is_traced(q) else np.ndim(q):
+        if jnp.ndim(q) if checks.is_traced(q) else np.ndim(q):
             raise ValueError(f"q must be a scalar, got {q!r}.")
-        _checks.check_at_least("q", q, 2)
+        checks.check_at_least("q", q, 2)
     return q.item() if isinstance(q, np.generic) else q
 
 
-def _checked_geometry(geometry: _norms.Geometry | None) -> _norms.Geometry:
-    if geometry is not None and not isinstance(geometry, _norms.Geometry):
+def _checked_geometry(geometry: Geometry | None) -> Geometry:
+    if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be made by radar_jax.geometry, got {geometry!r}.")
     return geometries.l1() if geometry is None else geometry
 

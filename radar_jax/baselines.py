@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _checks, _core, _norms, _transform, _tree, geometry
-from radar_jax._core import State, Step
-from radar_jax._paper import Schedule
-from radar_jax._tree import Scalar, Tree
+from radar_jax import _transform, geometry
+from radar_jax._engine import core, norms, pytrees
+from radar_jax._engine.core import State, Step
+from radar_jax._engine.pytrees import Tree
+from radar_jax._support import checks
+from radar_jax._support.arithmetic import Scalar
+from radar_jax.schedules import Schedule
 
 __all__ = ["eda", "projected_sgd", "rda"]
 
@@ -23,8 +26,8 @@ def rda(
     Step t soft-thresholds the sum of the gradients at t·`penalty` and takes a mirror step of size
     `step_size`/√t from zero. The estimate is the latest iterate. `q` is as in `radar`.
     """
-    _checks.check_at_least("penalty", penalty, 0)
-    _checks.check_positive("step_size", step_size)
+    checks.check_at_least("penalty", penalty, 0)
+    checks.check_positive("step_size", step_size)
     return _transform.from_rule(_Rda(penalty, step_size, _transform.checked_exponent(q)))
 
 
@@ -33,8 +36,8 @@ def projected_sgd(*, radius: Scalar, convexity: Scalar) -> optax.GradientTransfo
 
     The estimate is the latest iterate.
     """
-    _checks.check_positive("radius", radius)
-    _checks.check_positive("convexity", convexity)
+    checks.check_positive("radius", radius)
+    checks.check_positive("convexity", convexity)
     return _transform.from_rule(_ProjectedSgd(radius, convexity))
 
 
@@ -42,16 +45,16 @@ def eda(
     schedule: Schedule, *, penalty: Scalar, q: Scalar | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Epoch dual averaging: `radar` on the same schedule, but with one penalty throughout."""
-    _checks.check_at_least("penalty", penalty, 0)
+    checks.check_at_least("penalty", penalty, 0)
     penalties = penalty * jnp.ones(np.shape(schedule.penalties))
     return _transform.radar(schedule._replace(penalties=penalties), q)
 
 
-class _SingleEpoch(_core.Rule):
+class _SingleEpoch(core.Rule):
     geometry = geometry.l1()
 
-    def init(self, centre: Tree, params: Tree) -> _core.IterateIsEstimate:
-        return _core.IterateIsEstimate()
+    def init(self, centre: Tree, params: Tree) -> core.IterateIsEstimate:
+        return core.IterateIsEstimate()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,15 +64,15 @@ class _Rda(_SingleEpoch):
     q: Scalar | None
 
     def step(self, state: State, grads: Tree) -> Step:
-        count = state.epoch_count.astype(_tree.scalar_dtype(grads))
-        q = _norms.exponent(self.q, self.geometry, grads)
+        count = state.epoch_count.astype(pytrees.scalar_dtype(grads))
+        q = norms.exponent(self.q, self.geometry, grads)
         dual = state.dual.add(grads)
         shrunk = jax.tree.map(
             lambda mu: self.geometry.shrink(mu, count * self.penalty), dual.value()
         )
-        direction, norm = _norms.steepest(_norms.split(self.geometry, shrunk), q)
+        direction, norm = norms.steepest(norms.split(self.geometry, shrunk), q)
         distance = self.step_size / jnp.sqrt(count) * norm / (q - 1)
-        iterate = _tree.scale(-distance, direction)
+        iterate = pytrees.scale(-distance, direction)
         return Step(dual, state.memory, jnp.isfinite(distance), lambda _: iterate)
 
 
@@ -79,7 +82,7 @@ class _ProjectedSgd(_SingleEpoch):
     convexity: Scalar
 
     def step(self, state: State, grads: Tree) -> Step:
-        size = 1 / (self.convexity * state.epoch_count.astype(_tree.scalar_dtype(grads)))
+        size = 1 / (self.convexity * state.epoch_count.astype(pytrees.scalar_dtype(grads)))
         moved = jax.tree.map(lambda x, g: x - size * g, state.iterate, grads)
         level = _projection_level(moved, self.radius)
         iterate = jax.tree.map(lambda x: self.geometry.shrink(x, level), moved)
@@ -91,12 +94,12 @@ def _projection_level(point: Tree, radius: Scalar) -> jax.Array:
 
     `optax.projections` sorts instead, which takes twenty times as long at d = 20,000.
     """
-    dtype = _tree.scalar_dtype(point)
+    dtype = pytrees.scalar_dtype(point)
 
     def improve(levels: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         level = levels[1]
-        excess = _tree.sum_of(lambda x: jnp.maximum(jnp.abs(x) - level, 0), point) - radius
-        above = _tree.sum_of(lambda x: (jnp.abs(x) > level).astype(dtype), point)
+        excess = pytrees.sum_of(lambda x: jnp.maximum(jnp.abs(x) - level, 0), point) - radius
+        above = pytrees.sum_of(lambda x: (jnp.abs(x) > level).astype(dtype), point)
         return level, level + jnp.maximum(excess, 0).astype(dtype) / jnp.maximum(above, 1)
 
     start = jnp.array(-1, dtype), jnp.array(0, dtype)

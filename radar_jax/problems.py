@@ -8,7 +8,8 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _checks, losses
+from radar_jax import losses
+from radar_jax._support import checks
 
 __all__ = ["Problem", "classification", "finite_pool", "regression"]
 
@@ -34,7 +35,7 @@ class Problem:
     batch_size: int = 1
 
     def __post_init__(self) -> None:
-        _checks.check_count("batch_size", self.batch_size)
+        checks.check_count("batch_size", self.batch_size)
 
     def sample(self, key: jax.Array) -> Batch:
         """A batch of features and targets, for `run(sampler=...)`."""
@@ -81,7 +82,7 @@ def regression(
         correlation: In [0, 1), for the Gaussian designs.
         batch_size: Examples in each sample.
     """
-    _checks.check_at_least("noise_std", noise_std, 0)
+    checks.check_at_least("noise_std", noise_std, 0)
 
     def respond(key: jax.Array, score: jax.Array) -> jax.Array:
         return score + noise_std * jax.random.normal(key, dtype=score.dtype)
@@ -122,7 +123,7 @@ def finite_pool(problem: Problem, key: jax.Array, size: int) -> Problem:
     Example i is `problem.draw(jax.random.fold_in(key, i))`. It is drawn anew when needed, so the
     pool takes no memory. The optimum is still the population's, which a pool pins down only so far.
     """
-    _checks.check_count("size", size)
+    checks.check_count("size", size)
 
     def draw(choice: jax.Array) -> Batch:
         return problem.draw(jax.random.fold_in(key, jax.random.randint(choice, (), 0, size)))
@@ -131,10 +132,10 @@ def finite_pool(problem: Problem, key: jax.Array, size: int) -> Problem:
 
 
 def _optimum(key: jax.Array, dim: int, sparsity: int | None, lq: float | None) -> jax.Array:
-    _checks.check_count("dim", dim)
+    checks.check_count("dim", dim)
     if lq is None:
         sparsity = max(math.ceil(math.log(dim)), 1) if sparsity is None else sparsity
-        _checks.check_count("sparsity", sparsity, minimum=0)
+        checks.check_count("sparsity", sparsity, minimum=0)
         if sparsity > dim:
             raise ValueError(f"sparsity must be at most dim={dim}, got {sparsity}.")
         sizes = jnp.where(jnp.arange(dim) < sparsity, 1.0, 0.0)

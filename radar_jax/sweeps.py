@@ -13,10 +13,11 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from radar_jax import _checks, _run, _transform
-from radar_jax._progress import progress_bar
+from radar_jax import _run, _transform
+from radar_jax._engine.pytrees import Tree
 from radar_jax._run import RunState
-from radar_jax._tree import Tree
+from radar_jax._support import checks
+from radar_jax._support.progress import progress_bar
 from radar_jax.problems import Problem
 
 __all__ = ["Curve", "Grid", "sweep"]
@@ -111,8 +112,8 @@ def sweep(
     """
     counts = {"steps": steps, "trials": trials, "trace_points": trace_points}
     for name, count in counts.items():
-        _checks.check_count(name, count)
-    _checks.check_positive("max_bytes", max_bytes)
+        checks.check_count(name, count)
+    checks.check_positive("max_bytes", max_bytes)
     if not methods:
         raise ValueError("methods must hold at least one optimizer.")
     mesh = Mesh(np.array(list(devices or jax.local_devices())[:trials]), ("trials",))

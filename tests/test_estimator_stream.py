@@ -10,7 +10,9 @@ from scipy import sparse
 from sklearn.datasets import load_diabetes
 from sklearn.preprocessing import PolynomialFeatures
 
-from radar_jax.estimators import RadarClassifier, RadarRegressor, _overshoot, _stream
+from radar_jax.estimators import RadarClassifier, RadarRegressor
+from radar_jax.estimators._stream import overshoot
+from radar_jax.estimators._stream import state as _stream
 
 X, Y, TRUTH = linear_data(3000, 30)
 WEIGHTS = np.arange(3000) % 4 / 2
@@ -52,7 +54,7 @@ def test_a_young_stream_does_not_overshoot_on_correlated_columns(convert, monkey
         pieces.partial_fit(x[first:last], y[first:last])
     whole = RadarRegressor().partial_fit(x[:305], y[:305])
     np.testing.assert_array_equal(pieces.coef_, whole.coef_)
-    monkeypatch.setattr(_overshoot, "share_to_keep", lambda *_: 1.0)
+    monkeypatch.setattr(overshoot, "share_to_keep", lambda *_: 1.0)
     assert min(scores()) < -2
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import stored
 
-from radar_jax import _core
-from radar_jax.estimators import RadarRegressor, _storage
+from radar_jax._engine import core
+from radar_jax.estimators import RadarRegressor
+from radar_jax.estimators._stream import storage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -22,9 +23,7 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
             np.testing.assert_array_equal(resumed[name], expected, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    "version", range(1, max(_core.FORMAT_VERSION, _storage.FORMAT_VERSION) + 1)
-)
+@pytest.mark.parametrize("version", range(1, max(core.FORMAT_VERSION, storage.FORMAT_VERSION) + 1))
 def test_every_released_format_opens_and_goes_on(version):
     folder = FIXTURES / f"format{version}"
     models, states = stored.read(folder)
@@ -38,7 +37,7 @@ def test_every_released_format_opens_and_goes_on(version):
 
 def test_an_unknown_version_is_refused(monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(_storage, "FORMAT_VERSION", 99)
+        future.setattr(storage, "FORMAT_VERSION", 99)
         pickled = pickle.dumps(RadarRegressor())
     with pytest.raises(ValueError, match="format version 99"):
         pickle.loads(pickled)

@@ -11,8 +11,8 @@ import numpy as np
 import random_problems as rp
 
 from radar_jax import geometry
-from radar_jax._auto.rule import AutoRule
-from radar_jax._auto.tuning import Tuning
+from radar_jax._rules.auto.rule import AutoRule
+from radar_jax._rules.auto.tuning import Tuning
 from radar_jax._transform import from_rule
 
 WITHOUT = {

@@ -9,9 +9,10 @@ from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from radar_jax import _checks
-from radar_jax.estimators._base import LinearEstimator
+from radar_jax._support import checks
+from radar_jax.estimators._fit.estimator import FittingEstimator
 from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._stream.estimator import StreamingEstimator
 
 
 def _has_probabilities(estimator: "RadarClassifier") -> bool:
@@ -20,7 +21,7 @@ def _has_probabilities(estimator: "RadarClassifier") -> bool:
     return True
 
 
-class RadarClassifier(ClassifierMixin, LinearEstimator):
+class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
     """Sparse linear classification that needs no scaling and no tuning.
 
     Arguments and attributes not listed here are those of `RadarRegressor`.
@@ -148,7 +149,7 @@ class RadarClassifier(ClassifierMixin, LinearEstimator):
             if spare and not all(label in self.class_weight for label in labels):
                 raise ValueError(f"class_weight names {spare}, but the classes are {labels}.")
             values = np.array([self.class_weight.get(label, 1.0) for label in labels])
-            _checks.check_at_least("class_weight", values, 0)
+            checks.check_at_least("class_weight", values, 0)
             return values
         if self.class_weight != "balanced" or streaming:
             raise ValueError(

@@ -6,12 +6,13 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
-from radar_jax import _checks
-from radar_jax.estimators._base import LinearEstimator
+from radar_jax._support import checks
+from radar_jax.estimators._fit.estimator import FittingEstimator
 from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._stream.estimator import StreamingEstimator
 
 
-class RadarRegressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
+class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, StreamingEstimator):
     """Sparse linear regression that needs no scaling and no tuning.
 
     `fit` lowers an l1 penalty in epochs and stops where validation says. `partial_fit` makes one
@@ -101,7 +102,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
             self._is_target_flat = y.ndim == 1
         loss = Loss(self.loss)
         if self.huber_delta is not None:
-            _checks.check_positive("huber_delta", self.huber_delta)
+            checks.check_positive("huber_delta", self.huber_delta)
             loss = Loss(self.loss, float(self.huber_delta)) if self.loss == "huber" else loss
         return y.reshape(len(y), -1), weights, loss
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax import _norms, geometry
+from radar_jax import geometry
+from radar_jax.geometry._kinds import Geometry, Unpenalised
 
-_UNPENALISED = _norms.Unpenalised()
+_UNPENALISED = Unpenalised()
 
 
 class Structure(NamedTuple):
@@ -14,7 +15,7 @@ class Structure(NamedTuple):
     joint: bool  # whether the outputs share one support
     outputs: int
 
-    def geometry(self) -> tuple[_norms.Geometry, _norms.Geometry]:
+    def geometry(self) -> tuple[Geometry, Geometry]:
         """For the pair of weights, of shape (features, outputs), and intercepts."""
         if self.groups is None:
             is_rows = self.joint and self.outputs > 1

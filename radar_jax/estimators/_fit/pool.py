@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from radar_jax import _core, _norms
-from radar_jax._accelerated import AcceleratedRule
-from radar_jax._tree import Tree
-from radar_jax.estimators._gram import Gram, cost_in_passes
+from radar_jax._engine import core, norms
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.accelerated import AcceleratedRule
+from radar_jax.estimators._fit.gram import Gram, cost_in_passes
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, Scaling, Standardised, as_float, blocks
 from radar_jax.estimators._structure import Structure
@@ -208,20 +208,20 @@ _FOLD_AXES = (1, 0)  # in the pair of weights and intercepts
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(geometry: _norms.Geometries, params: Tree, curvature: jax.Array) -> _core.State:
-    def start(params: Tree, curvature: jax.Array) -> _core.State:
-        state = _core.init(AcceleratedRule(geometry, None, None), params)
+def _start(geometry: norms.Geometries, params: Tree, curvature: jax.Array) -> core.State:
+    def start(params: Tree, curvature: jax.Array) -> core.State:
+        state = core.init(AcceleratedRule(geometry, None, None), params)
         return state._replace(memory=state.memory._replace(curvature=curvature))
 
     return jax.vmap(start, in_axes=(_FOLD_AXES, 0))(params, curvature)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _step(geometry: _norms.Geometries, settings: Tree, state: _core.State, grads: Tree) -> Tree:
+def _step(geometry: norms.Geometries, settings: Tree, state: core.State, grads: Tree) -> Tree:
     rule = AcceleratedRule(geometry, *settings)
 
-    def step(state: _core.State, grads: Tree) -> Tree:
-        state = _core.step(rule, state, grads)
+    def step(state: core.State, grads: Tree) -> Tree:
+        state = core.step(rule, state, grads)
         return state, rule.query(state), state.memory.violation
 
     return jax.vmap(step, in_axes=(0, _FOLD_AXES), out_axes=(0, _FOLD_AXES, 0))(state, grads)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _norms, _tree
-from radar_jax._core import Restart, Rule, State, Step
-from radar_jax._tree import Tree, divide
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.core import Restart, Rule, State, Step
+from radar_jax._engine.pytrees import Tree
+from radar_jax._support.arithmetic import Scalar, divide
 
 
 class Memory(NamedTuple):
@@ -32,19 +33,19 @@ class Memory(NamedTuple):
 class AcceleratedRule(Rule):
     """Minimise a smooth loss plus the sum of `penalties` times the magnitudes."""
 
-    geometry: _norms.Geometries
+    geometry: norms.Geometries
     penalties: Tree
     tolerances: Tree
 
     def init(self, centre: Tree, params: Tree) -> Memory:
-        dtype = _tree.scalar_dtype(centre)
+        dtype = pytrees.scalar_dtype(centre)
         return Memory(
             estimate=jax.tree.map(jnp.copy, centre),
             violation=jnp.array(jnp.inf, dtype),
             first_violation=jnp.array(0, dtype),
             mirror_point=jax.tree.map(jnp.copy, centre),
             last_query=jax.tree.map(jnp.copy, centre),
-            last_gradient=_tree.zeros_like(centre),
+            last_gradient=pytrees.zeros_like(centre),
             curvature=jnp.array(1, dtype),
             least_curvature=jnp.array(0, dtype),
             total_weight=jnp.array(0, dtype),
@@ -70,15 +71,15 @@ class AcceleratedRule(Rule):
 
         weight = 1 / (old.curvature * share)
         total_weight = old.total_weight + weight
-        dual = state.dual.add(_tree.scale(weight, grads))
+        dual = state.dual.add(pytrees.scale(weight, grads))
         mirror_point = self._descend(state.centre, dual.value(), 1, total_weight)
         iterate = _blend(state.iterate, mirror_point, jnp.where(has_overshot, 0, share))
 
         estimate = self._descend(query, grads, 1 / curvature, 1 / curvature)
         slope = jax.tree.map(lambda x, y: (x - y) * curvature, query, estimate)
-        sizes = _norms.split(self.geometry, slope).magnitudes
-        ascent = _tree.sum_of(lambda s, new, x: s * (new - x), slope, iterate, state.iterate)
-        violation = _tree.largest(jax.tree.map(jnp.divide, sizes, self.tolerances))
+        sizes = norms.split(self.geometry, slope).magnitudes
+        ascent = pytrees.sum_of(lambda s, new, x: s * (new - x), slope, iterate, state.iterate)
+        violation = pytrees.largest(jax.tree.map(jnp.divide, sizes, self.tolerances))
         first = jnp.where(state.epoch_count == 1, violation, old.first_violation)
         # A long epoch converges as 1/t², so restarts are what makes the rate linear.
         is_spent = (violation < 0.1 * first) | (state.epoch_count > state.count // 3 + 30)
@@ -102,12 +103,12 @@ class AcceleratedRule(Rule):
     def restart(self, state: State, mean: Tree) -> Restart:
         # The iterate is already the weighted mean of the epoch's mirror points.
         memory = state.memory._replace(mirror_point=state.iterate, total_weight=0)
-        return Restart(state.iterate, state.iterate, _tree.zeros_like(mean), memory)
+        return Restart(state.iterate, state.iterate, pytrees.zeros_like(mean), memory)
 
-    def _descend(self, start: Tree, slope: Tree, size: _tree.Scalar, exposure: jax.Array) -> Tree:
+    def _descend(self, start: Tree, slope: Tree, size: Scalar, exposure: jax.Array) -> Tree:
         return jax.tree.map(
             lambda g, x, s, penalty: g.shrink(x - size * s, exposure * penalty),
-            _norms.per_leaf(self.geometry, start),
+            norms.per_leaf(self.geometry, start),
             start,
             slope,
             self.penalties,
@@ -124,4 +125,4 @@ def _blend(first: Tree, second: Tree, share: jax.Array) -> Tree:
 
 
 def _distance(first: Tree, second: Tree) -> jax.Array:
-    return jnp.sqrt(_tree.sum_of(lambda a, b: (a - b) ** 2, first, second))
+    return jnp.sqrt(pytrees.sum_of(lambda a, b: (a - b) ** 2, first, second))

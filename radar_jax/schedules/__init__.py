@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from radar_jax import _checks
-from radar_jax._constants import (
+from radar_jax._support import checks
+from radar_jax._support.arithmetic import Scalar
+from radar_jax.schedules._constants import (
     CALIBRATED,
     LITERAL,
     Calibration,
@@ -19,8 +20,7 @@ from radar_jax._constants import (
     classification_constants,
     least_squares_constants,
 )
-from radar_jax._paper import Schedule
-from radar_jax._tree import Scalar, Tree
+from radar_jax.schedules._schedule import Schedule
 
 __all__ = [
     "LITERAL",
@@ -53,8 +53,8 @@ def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Sca
     lengths = _as_array("epoch_lengths", epoch_lengths)
     if lengths.ndim != 1 or lengths.size == 0:
         raise ValueError(f"epoch_lengths must be a non-empty list, got {epoch_lengths!r}.")
-    if not _checks.is_traced(lengths):
-        _checks.check_at_least("epoch_lengths", lengths, 1)
+    if not checks.is_traced(lengths):
+        checks.check_at_least("epoch_lengths", lengths, 1)
         if np.any(lengths % 1) or lengths.sum(dtype=float) >= 2**31:
             raise ValueError(
                 f"epoch_lengths must be whole numbers that sum to less than 2**31, got {lengths}."
@@ -62,7 +62,7 @@ def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Sca
 
     def per_epoch(name: str, given: Any, *, strict: bool) -> Any:
         values = _as_array(name, given)
-        _checks.check_at_least(name, values, 0, strict=strict)
+        checks.check_at_least(name, values, 0, strict=strict)
         if values.shape not in ((), lengths.shape):
             raise ValueError(
                 f"{name} must have one entry for each of the {lengths.size} epoch_lengths, "
@@ -72,7 +72,7 @@ def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Sca
 
     if _as_array("radius", radius).ndim:
         raise ValueError(f"radius must be a scalar, got {radius!r}.")
-    _checks.check_positive("radius", radius)
+    checks.check_positive("radius", radius)
     return Schedule(
         epoch_lengths=lengths.astype(np.int32),
         penalties=per_epoch("penalties", penalties, strict=False),
@@ -117,7 +117,7 @@ def restricted(
 
     `tolerance` is τ. The effective convexity, γ - 16 s τ, must be positive.
     """
-    _checks.check_at_least("tolerance", tolerance, 0)
+    checks.check_at_least("tolerance", tolerance, 0)
     limit = constants.convexity / (16 * constants.sparsity)
     if tolerance >= limit:
         raise ValueError(
@@ -128,7 +128,7 @@ def restricted(
 
 
 def oracle(
-    constants: Constants, steps: int, optimum: Tree, calibration: Calibration = CALIBRATED
+    constants: Constants, steps: int, optimum: Any, calibration: Calibration = CALIBRATED
 ) -> Schedule:
     """Section 5's rule: an epoch ends when it has halved the squared p-norm error.
 
@@ -179,7 +179,7 @@ class _Theorem:
         return np.ceil(np.minimum(self.calibration.length * exact, 1e300))
 
     def epochs_within(self, steps: int) -> int:
-        _checks.check_count("steps", steps)
+        checks.check_count("steps", steps)
         lengths = self.lengths()
         if steps < lengths[0]:
             raise ValueError(
@@ -217,6 +217,6 @@ def _stretch(lengths: np.ndarray, steps: int) -> np.ndarray:
 
 def _as_array(name: str, values: Any) -> Any:
     try:
-        return jnp.asarray(values) if _checks.is_traced(values) else np.asarray(values)
+        return jnp.asarray(values) if checks.is_traced(values) else np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} must be a number or a flat list, got {values!r}.") from error

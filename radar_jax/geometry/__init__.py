@@ -6,13 +6,12 @@ Pass one as `geometry=` to `radar` or `auto_radar`. It applies to every leaf of 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from radar_jax import _norms
-from radar_jax._norms import Geometry
+from radar_jax.geometry._kinds import Geometry, Groups, LowRank, Rows
 
 __all__ = ["Geometry", "groups", "l1", "low_rank", "rows"]
 
 # Shared instances compare equal, so that jit caches can recognise them.
-_L1, _ROWS, _LOW_RANK = Geometry(), _norms.Rows(), _norms.LowRank()
+_L1, _ROWS, _LOW_RANK = Geometry(), Rows(), LowRank()
 
 
 def l1() -> Geometry:
@@ -46,7 +45,7 @@ def groups(labels: ArrayLike) -> Geometry:
     if labels.dtype.kind == "f" and not np.all(np.isfinite(labels)):
         raise ValueError("labels must not contain NaN or infinity.")
     codes = np.unique(labels, return_inverse=True)[1]
-    return _norms.Groups(codes.reshape(labels.shape).astype(np.int32))
+    return Groups(codes.reshape(labels.shape).astype(np.int32))
 
 
 def low_rank() -> Geometry:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _norms, _tree
-from radar_jax._auto.tuning import Tuning
-from radar_jax._tree import Tree, divide
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._support.arithmetic import divide
 
 
 class Noise(NamedTuple):
@@ -39,21 +40,21 @@ class Cleaned(NamedTuple):
 
 def init(centre: Tree) -> Noise:
     def scalar(value: float) -> jax.Array:
-        return jnp.array(value, _tree.scalar_dtype(centre))
+        return jnp.array(value, pytrees.scalar_dtype(centre))
 
     return Noise(
         unit=scalar(0),
-        previous=_tree.zeros_like(centre),
-        variance=_tree.zeros_like(centre),
-        whitener=_tree.zeros_like(centre),
+        previous=pytrees.zeros_like(centre),
+        variance=pytrees.zeros_like(centre),
+        whitener=pytrees.zeros_like(centre),
         floor=scalar(0),
         width=scalar(1),
         energy=scalar(1),
         residual=scalar(1),
         last_residual=scalar(1),
         burstiness=scalar(0),
-        loading=_tree.zeros_like(centre),
-        next_loading=_tree.zeros_like(centre),
+        loading=pytrees.zeros_like(centre),
+        next_loading=pytrees.zeros_like(centre),
         last_score=scalar(0),
         score_variance=scalar(0),
         factor_kept=scalar(1),
@@ -66,7 +67,7 @@ def observe(
     age: jax.Array,
     window: jax.Array,
     is_searching: jax.Array,
-    geometry: _norms.Geometries,
+    geometry: norms.Geometries,
     tuning: Tuning,
 ) -> Cleaned:
     """Damp the common factor, clip a burst, and update the running statistics."""
@@ -79,8 +80,10 @@ def observe(
         overflow = 0 * (1e4 * unit * g) ** 2  # NaN if the variance could not hold this gradient
         return jnp.where(is_settled, (unit * g * whitener) ** 2 + overflow, jnp.abs(g))
 
-    total = _tree.sum_of(size, grads, noise.whitener)
-    score = unit * _tree.sum_of(lambda g, w, f: g * w * w * f, grads, noise.whitener, noise.loading)
+    total = pytrees.sum_of(size, grads, noise.whitener)
+    score = unit * pytrees.sum_of(
+        lambda g, w, f: g * w * w * f, grads, noise.whitener, noise.loading
+    )
     common = (noise.factor_kept * score) ** 2 / noise.width
     rest = jnp.maximum(total - score**2, 1e-6 * total) / noise.width
     surge = jnp.where(is_settled, (rest + common) / jnp.maximum(noise.energy, 0.1), 1)
@@ -102,10 +105,10 @@ def observe(
     gradient = jax.tree.map(cleaned, grads, noise.loading, noise.whitener)
 
     # Differences of successive gradients leave out their mean, which is signal.
-    def grown(g: _norms.Geometry, total: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    def grown(g: norms.Geometry, total: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
         return total + g.pool((new - old) ** 2) * jnp.where(age > 1, 0.5, 1)
 
-    geometries = _norms.per_leaf(geometry, grads)
+    geometries = norms.per_leaf(geometry, grads)
     turn = score - noise.last_score
     slow = jnp.maximum(1 / jnp.maximum(age - 3, 1), 0.08 / (1 + 2 * noise.burstiness))
     fast = jnp.maximum(slow, 0.3 / (1 + 20 * noise.burstiness))
@@ -150,27 +153,27 @@ def restart(
         change: The new variance per step over the one that the last whitener was made for.
         pooling: The old stride over the new one.
     """
-    variance = _tree.scale(kept * fall, noise.variance)
+    variance = pytrees.scale(kept * fall, noise.variance)
     typical = _geometric_mean(variance)
-    rare = tuning.variance_floor * jnp.minimum(typical, 1e-3 * _tree.largest(variance))
+    rare = tuning.variance_floor * jnp.minimum(typical, 1e-3 * pytrees.largest(variance))
     floor = jnp.maximum(rare, 0.1 * typical)
     whitener = jax.tree.map(lambda v: jnp.where(v > 0, jnp.sqrt(window / (v + floor)), 0), variance)
-    width = jnp.maximum(_tree.sum_of(lambda v, w: v * w * w, variance, whitener) / window, 1)
+    width = jnp.maximum(pytrees.sum_of(lambda v, w: v * w * w, variance, whitener) / window, 1)
 
     def length(tree: Tree) -> jax.Array:
-        return jnp.sqrt(_tree.sum_of(lambda f, w: (f * w) ** 2, tree, whitener))
+        return jnp.sqrt(pytrees.sum_of(lambda f, w: (f * w) ** 2, tree, whitener))
 
     # Power iteration starts from a gradient.
-    guess = _tree.select(length(noise.next_loading) > 0, noise.next_loading, noise.previous)
-    loading = _tree.scale(divide(1, length(guess)), guess)
+    guess = pytrees.select(length(noise.next_loading) > 0, noise.next_loading, noise.previous)
+    loading = pytrees.scale(divide(1, length(guess)), guess)
 
     # The factor is as steep as its variance times the share of it that the iterate can move.
-    share = _tree.sum_of(lambda f, w, x: (f * w) ** 2 * (x != 0), loading, whitener, iterate)
+    share = pytrees.sum_of(lambda f, w, x: (f * w) ** 2 * (x != 0), loading, whitener, iterate)
     spike = jnp.maximum(divide(noise.score_variance, noise.residual) - 3, 0) * (width > 4)
     spike = jnp.minimum(spike, 3 * width)  # harder damping would expose the loading's errors
     rescale = divide(pooling, change)
     return noise._replace(
-        previous=_tree.scale(jnp.sqrt(pooling), noise.previous),
+        previous=pytrees.scale(jnp.sqrt(pooling), noise.previous),
         variance=variance,
         burstiness=noise.burstiness * pooling,
         whitener=whitener,
@@ -180,7 +183,7 @@ def restart(
         residual=noise.residual * rescale,
         last_residual=noise.last_residual * rescale,
         loading=loading,
-        next_loading=_tree.scale(jnp.sqrt(change) * 0.8, noise.next_loading),
+        next_loading=pytrees.scale(jnp.sqrt(change) * 0.8, noise.next_loading),
         score_variance=noise.score_variance * rescale,
         factor_kept=1 / (1 + tuning.damping * spike * jnp.clip(share, 10 / width, 1)),
     )
@@ -192,6 +195,6 @@ def floored_variance(noise: Noise) -> Tree:
 
 def _geometric_mean(variance: Tree) -> jax.Array:
     """Over the columns that have been seen."""
-    seen = _tree.sum_of(lambda v: v > 0, variance).astype(_tree.scalar_dtype(variance))
-    logs = _tree.sum_of(lambda v: jnp.log(jnp.where(v > 0, v, 1)), variance)
+    seen = pytrees.sum_of(lambda v: v > 0, variance).astype(pytrees.scalar_dtype(variance))
+    logs = pytrees.sum_of(lambda v: jnp.log(jnp.where(v > 0, v, 1)), variance)
     return jnp.exp(divide(logs, seen))

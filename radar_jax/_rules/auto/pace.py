@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _tree
-from radar_jax._auto.noise import Noise
-from radar_jax._auto.tuning import Tuning
-from radar_jax._tree import Tree, divide
+from radar_jax._engine import pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.noise import Noise
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._support.arithmetic import divide
 
 
 class Pace(NamedTuple):
@@ -29,7 +30,7 @@ class Pace(NamedTuple):
 def init(centre: Tree, params: Tree) -> Pace:
     epsilons = [float(jnp.finfo(jnp.result_type(x)).eps) for x in jax.tree.leaves(params)]
     starts = {"stride": 1.0, "trend": 1.0, "threshold": 1.0, "precision": max(epsilons, default=0)}
-    dtype = _tree.scalar_dtype(centre)
+    dtype = pytrees.scalar_dtype(centre)
     return Pace(*(jnp.array(starts.get(name, 0), dtype) for name in Pace._fields))
 
 
@@ -59,7 +60,7 @@ def restart(
     Returns:
         The new pace, and the factor to apply to the variance per step.
     """
-    total = _tree.sum_of(lambda v: v, noise.variance)
+    total = pytrees.sum_of(lambda v: v, noise.variance)
     level = total / pace.window
     recent = divide(total - pace.first_level * pace.first_window, length * level)
     trust = 0.9 * length / (length + 10 * noise.burstiness)

@@ -5,7 +5,7 @@ Near these values the error is flat. `examples/benchmarks/ablation.py` switches 
 
 from typing import NamedTuple
 
-from radar_jax._tree import Scalar
+from radar_jax._support.arithmetic import Scalar
 
 
 class Tuning(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from radar_jax import _checks
+from radar_jax._support import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,11 +36,11 @@ class Constants:
     noise_growth: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.check_count("dim", self.dim)
+        checks.check_count("dim", self.dim)
         for name in ("sparsity", "convexity", "radius"):
-            _checks.check_positive(name, getattr(self, name))
+            checks.check_positive(name, getattr(self, name))
         for name in ("lipschitz", "noise", "confidence", "lipschitz_growth", "noise_growth"):
-            _checks.check_at_least(name, getattr(self, name), 0)
+            checks.check_at_least(name, getattr(self, name), 0)
         if not (self.lipschitz or self.noise or self.lipschitz_growth or self.noise_growth):
             raise ValueError("lipschitz, noise and their growths cannot all be zero.")
 
@@ -64,7 +64,7 @@ class Calibration:
 
     def __post_init__(self) -> None:
         for name in ("length", "penalty", "step"):
-            _checks.check_positive(name, getattr(self, name))
+            checks.check_positive(name, getattr(self, name))
 
 
 LITERAL = Calibration(length=1.0, penalty=1.0, step=1.0, worst_case=True)
@@ -92,9 +92,9 @@ def classification_constants(
             default, is so cautious that few budgets suffice; a typical score is the useful choice.
     """
     eigenvalue = _eigenvalue("min_eigenvalue", min_eigenvalue, feature_bound)
-    _checks.check_positive("radius", radius)
+    checks.check_positive("radius", radius)
     score = feature_bound * radius if score_bound is None else score_bound
-    _checks.check_at_least("score_bound", score, 0)
+    checks.check_at_least("score_bound", score, 0)
     curvature = math.exp(-score) / (1 + math.exp(-score)) ** 2
     if curvature == 0:
         raise ValueError(f"The loss is flat at a score of {score:g}: pass a smaller score_bound.")
@@ -129,7 +129,7 @@ def least_squares_constants(
         min_eigenvalue: Of the features' covariance. The default, B²/3, is the uniform design's.
         max_variance: The largest variance of a feature, with the same default.
     """
-    _checks.check_at_least("noise_std", noise_std, 0)
+    checks.check_at_least("noise_std", noise_std, 0)
     return Constants(
         dim=dim,
         sparsity=sparsity,
@@ -143,7 +143,7 @@ def least_squares_constants(
 
 
 def _eigenvalue(name: str, given: float | None, feature_bound: float) -> float:
-    _checks.check_positive("feature_bound", feature_bound)
+    checks.check_positive("feature_bound", feature_bound)
     value = feature_bound**2 / 3 if given is None else given
-    _checks.check_positive(name, value)
+    checks.check_positive(name, value)
     return value

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from radar_jax import _core, _transform
+from radar_jax import _transform
+from radar_jax._engine import core
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Scaling
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream import Stream
+from radar_jax.estimators._stream.state import Stream
 from radar_jax.estimators._structure import Structure
 
 FORMAT_VERSION = 1
@@ -48,7 +49,7 @@ def unpack(stored: dict[str, Any]) -> Stream:
     if stream.state is not None:
         stream.scaling, leaves = Scaling(**stored["scaling"]), stored["state"]
         centre = leaves[".centre[0]"], leaves[".centre[1]"]
-        layout = jax.eval_shape(lambda params: _core.init(stream.rule, params), centre)
+        layout = jax.eval_shape(lambda params: core.init(stream.rule, params), centre)
         stream.state = jax.tree.map_with_path(
             lambda at, _: leaves[jax.tree_util.keystr(at)], layout
         )

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
+from radar_jax._support.arithmetic import Scalar
+
 Tree: TypeAlias = Any
-Scalar: TypeAlias = float | jax.Array
 T = TypeVar("T")
 
 
@@ -56,12 +57,6 @@ def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
 def scalar_dtype(tree: Tree) -> jnp.dtype:
     """The widest dtype among the leaves, and at least float32."""
     return jnp.result_type(jnp.float32, *jax.tree.leaves(tree))
-
-
-def divide(numerator: Scalar, denominator: jax.Array) -> jax.Array:
-    """Divide by a non-negative number, giving zero for a zero denominator."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:

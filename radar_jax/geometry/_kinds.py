@@ -1,4 +1,4 @@
-"""The norms behind `radar_jax.geometry`, and the mirror step that they share.
+"""The norms behind `radar_jax.geometry`.
 
 Each norm splits an array into non-negative magnitudes (absolute values, group lengths or singular
 values) and can rebuild the array with new ones. Every algorithm is written on those magnitudes.
@@ -7,14 +7,12 @@ values) and can rebuild the array with new ones. Every algorithm is written on t
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from radar_jax import _tree
-from radar_jax._tree import Scalar, Tree
+from radar_jax._support.arithmetic import Scalar, divide
 
 Rebuild = Callable[[jax.Array], jax.Array]
 
@@ -86,10 +84,10 @@ class _Blocks(_Composite):
         raise NotImplementedError
 
     def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
-        peak = _tree.largest(x)  # squares of raw entries would overflow
-        unit = _tree.divide(x, peak)
+        peak = jnp.max(jnp.abs(x), initial=0)  # squares of raw entries would overflow
+        unit = divide(x, peak)
         lengths = jnp.sqrt(self.gather(unit * unit))
-        return peak * lengths, lambda new: unit * self.spread(_tree.divide(new, lengths), x.ndim)
+        return peak * lengths, lambda new: unit * self.spread(divide(new, lengths), x.ndim)
 
     def block_sum(self, x: jax.Array) -> jax.Array:
         return self.spread(self.gather(x), x.ndim)
@@ -191,60 +189,3 @@ def _require_matrix(name: str, shape: tuple[int, ...]) -> None:
             f"geometry.{name}() needs every parameter to be a matrix, but one has shape {shape}. "
             "Give the other parameters their own optimizer with optax.partition."
         )
-
-
-# One geometry for every leaf, or a pytree of them shaped like the parameters.
-Geometries = Geometry | Tree
-
-
-def per_leaf(geometry: Geometries, tree: Tree) -> Tree:
-    return jax.tree.map(lambda _: geometry, tree) if isinstance(geometry, Geometry) else geometry
-
-
-def count(geometry: Geometries, tree: Tree) -> int:
-    """The dimension d of the theory: how many magnitudes there are to choose from."""
-    counts = jax.tree.map(lambda g, x: g.count(x.shape), per_leaf(geometry, tree), tree)
-    return max(sum(jax.tree.leaves(counts)), 1)
-
-
-class Split(NamedTuple):
-    """A pytree taken apart into magnitudes."""
-
-    magnitudes: Tree
-    builders: Tree
-
-    def rebuild(self, change: Callable[..., jax.Array], *others: Tree) -> Tree:
-        """The pytree again, with magnitudes `change(magnitudes, *others)`."""
-        return jax.tree.map(
-            lambda build, *args: build(change(*args)), self.builders, self.magnitudes, *others
-        )
-
-
-def split(geometry: Geometries, tree: Tree) -> Split:
-    leaves, structure = jax.tree.flatten(tree)
-    geometries = jax.tree.leaves(per_leaf(geometry, tree))
-    parts = [g.split(leaf) for g, leaf in zip(geometries, leaves, strict=True)]
-    return Split(*(jax.tree.unflatten(structure, [part[i] for part in parts]) for i in range(2)))
-
-
-def subgradient(geometry: Geometries, tree: Tree) -> Tree:
-    """The norm's smallest subgradient: for l1, the sign."""
-    return split(geometry, tree).rebuild(jnp.ones_like)
-
-
-def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
-    """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
-    return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
-
-
-def power_norm(magnitudes: Tree, power: Scalar) -> jax.Array:
-    peak = _tree.largest(magnitudes)  # 80 ** 20 already overflows float32
-    inverse = _tree.divide(1, peak)
-    return peak * _tree.sum_of(lambda m: (m * inverse) ** power, magnitudes) ** (1 / power)
-
-
-def steepest(parts: Split, q: Scalar) -> tuple[Tree, jax.Array]:
-    """The direction of unit p-norm that is best aligned with a dual vector, and its q-norm."""
-    norm = power_norm(parts.magnitudes, q)
-    inverse = _tree.divide(1, norm)
-    return parts.rebuild(lambda m: (m * inverse) ** (q - 1)), norm

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _norms, _tree
-from radar_jax._auto.tuning import Tuning
-from radar_jax._tree import Scalar, Tree, divide
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._support.arithmetic import Scalar, divide
 
 # One or two sightings of a column must not let it in: they say nothing of its curvature.
 _LOWEST_ENTRY = 1.8
@@ -16,27 +17,27 @@ _LOWEST_ENTRY = 1.8
 
 class Selection(NamedTuple):
     estimate: Tree
-    established: _norms.Split  # the scores, in standard errors, before any are dropped
+    established: norms.Split  # the scores, in standard errors, before any are dropped
     wander: jax.Array  # squared distance of the epoch's mean from the estimate, in standard errors
     freedom: jax.Array
     next_threshold: jax.Array
 
 
-def noise_levels(geometry: _norms.Geometries, tree: Tree, deviations: Scalar) -> Tree:
-    geometries = _norms.per_leaf(geometry, tree)
+def noise_levels(geometry: norms.Geometries, tree: Tree, deviations: Scalar) -> Tree:
+    geometries = norms.per_leaf(geometry, tree)
     return jax.tree.map(lambda g, x: g.noise_level(x.shape, deviations), geometries, tree)
 
 
-def freedom(geometry: _norms.Geometries, tree: Tree, magnitudes: Tree, levels: Tree) -> jax.Array:
+def freedom(geometry: norms.Geometries, tree: Tree, magnitudes: Tree, levels: Tree) -> jax.Array:
     """The degrees of freedom of the part of `tree` whose magnitudes exceed `levels`."""
-    geometries = _norms.per_leaf(geometry, tree)
-    total = _tree.sum_of(
+    geometries = norms.per_leaf(geometry, tree)
+    total = pytrees.sum_of(
         lambda g, x, m, level: g.freedom(x.shape, m > level), geometries, tree, magnitudes, levels
     )
-    return total.astype(_tree.scalar_dtype(tree))
+    return total.astype(pytrees.scalar_dtype(tree))
 
 
-def universal_threshold(geometry: _norms.Geometries, tree: Tree) -> float:
+def universal_threshold(geometry: norms.Geometries, tree: Tree) -> float:
     """About the largest of d standard normals."""
     return math.sqrt(2 * math.log(_candidates(geometry, tree)))
 
@@ -50,14 +51,14 @@ def select(
     temperature: jax.Array,
     window: jax.Array,
     resolution: jax.Array,
-    geometry: _norms.Geometries,
+    geometry: norms.Geometries,
     tuning: Tuning,
 ) -> Selection:
     """Test each magnitude against its standard error, `temperature / deviation`."""
     candidates, universal = _candidates(geometry, mean), universal_threshold(geometry, mean)
-    precision = _tree.scale(divide(1, temperature), deviation)
+    precision = pytrees.scale(divide(1, temperature), deviation)
 
-    def score(g: _norms.Geometry, *leaves: jax.Array) -> jax.Array:
+    def score(g: norms.Geometry, *leaves: jax.Array) -> jax.Array:
         recent, average, pull, spread, weight = leaves
         recent, average = recent * weight, average * weight
         # A diagonal Newton step undoes the penalty and the time spent at zero. Correlated columns
@@ -68,13 +69,13 @@ def select(
         most = seen + jnp.max(g.noise_level(recent.shape, universal))
         return debiased * jnp.minimum(1, divide(most, size)) * (g.block_sum(debiased * recent) > 0)
 
-    geometries = _norms.per_leaf(geometry, mean)
+    geometries = norms.per_leaf(geometry, mean)
     scores = jax.tree.map(score, geometries, mean, long_mean, gradient_sum, deviation, precision)
-    parts = _norms.split(geometry, scores)
+    parts = norms.split(geometry, scores)
 
     def found(deviations: Scalar) -> jax.Array:
         levels = noise_levels(geometry, mean, deviations)
-        total = _tree.sum_of(lambda m, level: (m > level) & (level > 0), parts.magnitudes, levels)
+        total = pytrees.sum_of(lambda m, level: (m > level) & (level > 0), parts.magnitudes, levels)
         return total.astype(window.dtype)
 
     def threshold(odds: jax.Array) -> jax.Array:
@@ -95,7 +96,7 @@ def select(
     return Selection(
         estimate=jax.tree.map(divide, kept, precision),
         established=parts,
-        wander=_tree.sum_of(
+        wander=pytrees.sum_of(
             lambda z, x, weight: (z != 0) * (x * weight - z) ** 2, kept, mean, precision
         ),
         freedom=freedom(geometry, mean, parts.magnitudes, levels),
@@ -103,5 +104,5 @@ def select(
     )
 
 
-def _candidates(geometry: _norms.Geometries, tree: Tree) -> int:
-    return max(_norms.count(geometry, tree), 8)
+def _candidates(geometry: norms.Geometries, tree: Tree) -> int:
+    return max(norms.count(geometry, tree), 8)

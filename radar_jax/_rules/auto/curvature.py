@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from radar_jax import _tree
-from radar_jax._auto.noise import Cleaned, Noise
-from radar_jax._auto.tuning import Tuning
-from radar_jax._tree import Tree, divide
+from radar_jax._engine import pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.noise import Cleaned, Noise
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._support.arithmetic import divide
 
 # The search runs in units of the loss. Up to `_SAFE` it may run a few steps ahead of the evidence.
 # Past that, a loss with bounded gradients could be saturated with no surge to show it.
@@ -35,13 +36,13 @@ class Curvature(NamedTuple):
 
 
 def init(centre: Tree) -> Curvature:
-    zeros = (jnp.zeros((), _tree.scalar_dtype(centre)) for _ in range(8))
+    zeros = (jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(8))
     return Curvature(jnp.ones((), bool), *zeros)
 
 
 def dither(curvature: Curvature, noise: Noise, count: jax.Array) -> Tree:
     size = curvature.amplitude * jax.lax.rsqrt(noise.width)
-    return _tree.scale(size, _pattern(noise.whitener, count))
+    return pytrees.scale(size, _pattern(noise.whitener, count))
 
 
 def observe(
@@ -49,10 +50,10 @@ def observe(
 ) -> Curvature:
     """Record the response of a gradient to the dither of step `count`."""
     # The search argues from convexity, which holds only for the gradient as it came.
-    gradient = _tree.select(
-        curvature.is_searching, _tree.scale(before.unit, grads), cleaned.gradient
+    gradient = pytrees.select(
+        curvature.is_searching, pytrees.scale(before.unit, grads), cleaned.gradient
     )
-    along = _tree.sum_of(jnp.multiply, gradient, _pattern(before.whitener, count))
+    along = pytrees.sum_of(jnp.multiply, gradient, _pattern(before.whitener, count))
     response = along * jax.lax.rsqrt(before.width)
     # The regression is kept in units of the temperature, whose square may not fit float32.
     amplitude = divide(curvature.amplitude, curvature.temperature)
@@ -62,7 +63,7 @@ def observe(
         exposure=curvature.exposure + weighted * amplitude,
     )
     searched = _search(curvature, response, divide(along, cleaned.length), cleaned)
-    return _tree.select(curvature.is_searching, searched, tracked)
+    return pytrees.select(curvature.is_searching, searched, tracked)
 
 
 def _search(
@@ -124,14 +125,14 @@ def conclude(curvature: Curvature, noise: Noise, age: jax.Array, tuning: Tuning)
         response=curvature.response / ratio,
         exposure=curvature.exposure / ratio**2,
     )
-    searched = _tree.select(
+    searched = pytrees.select(
         is_known
         | (curvature.stalls >= _PATIENCE)
         | (curvature.amplitude >= _LAST * _loss_unit(noise)),
         found,
         going,
     )
-    return _tree.select(curvature.is_searching, searched, measured)
+    return pytrees.select(curvature.is_searching, searched, measured)
 
 
 def restart(
@@ -165,7 +166,7 @@ def restart(
         peak_level=peak_level,
         peak_temperature=peak_temperature,
     )
-    return _tree.select(curvature.is_searching, curvature, tracked)
+    return pytrees.select(curvature.is_searching, curvature, tracked)
 
 
 def _loss_unit(noise: Noise) -> jax.Array:

@@ -1,55 +1,39 @@
 """Algorithm 1 of Agarwal, Negahban and Wainwright. `docs/algorithm.md` maps the symbols."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _norms, _tree
-from radar_jax._core import Restart, Rule, State, Step
-from radar_jax._tree import Scalar, Tree
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.core import Restart, Rule, State, Step
+from radar_jax._engine.pytrees import Tree
+from radar_jax._support.arithmetic import Scalar
+from radar_jax.geometry import Geometry
+from radar_jax.schedules import Schedule
 
 # A p-norm costs several steps, so the true error is looked at this seldom.
 _ORACLE_EVERY = 16
-
-
-class Schedule(NamedTuple):
-    """The settings of each epoch, as a pytree. Make one with `radar_jax.schedules`.
-
-    Attributes:
-        epoch_lengths: Steps in each epoch. Their sum is the budget.
-        penalties: The weight of the norm in each epoch.
-        step_sizes: The step multiplier of each epoch.
-        radius: The radius of the first epoch.
-        optimum: If given, epochs end when the distance to it has fallen enough, and
-            `epoch_lengths` gives only the budget.
-    """
-
-    epoch_lengths: Any
-    penalties: Any
-    step_sizes: Any
-    radius: Any
-    optimum: Tree = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PaperRule(Rule):
     schedule: Schedule
     q: Scalar | None
-    geometry: _norms.Geometry
+    geometry: Geometry
 
     def step(self, state: State, grads: Tree) -> Step:
-        dtype = _tree.scalar_dtype(state.centre)
-        q = _norms.exponent(self.q, self.geometry, state.centre)
+        dtype = pytrees.scalar_dtype(state.centre)
+        q = norms.exponent(self.q, self.geometry, state.centre)
         penalty = _current(self.schedule.penalties, state, dtype)
         step_size = _current(self.schedule.step_sizes, state, dtype)
         step_size /= jnp.sqrt(state.epoch_count.astype(dtype))
         radius = jnp.asarray(self.schedule.radius, dtype) * 2 ** (-state.epoch.astype(dtype) / 2)
 
-        signs = _norms.subgradient(self.geometry, state.iterate)
+        signs = norms.subgradient(self.geometry, state.iterate)
         dual = state.dual.add(jax.tree.map(lambda g, sign: g + penalty * sign, grads, signs))
-        direction, norm = _norms.steepest(_norms.split(self.geometry, dual.value()), q)
+        direction, norm = norms.steepest(norms.split(self.geometry, dual.value()), q)
         distance = radius * jnp.minimum(1, radius * step_size * norm / (q - 1))  # p - 1 = 1/(q - 1)
         iterate = jax.tree.map(lambda y, unit: y - distance * unit, state.centre, direction)
         return Step(
@@ -76,17 +60,17 @@ class HalvingRule(PaperRule):
             return self._error(mean) ** 2 <= state.memory**2 / 2, length + 1
 
         start = jnp.zeros((), bool), state.epoch_count.astype(state.memory.dtype)
-        halved, _ = _tree.when(state.count % _ORACLE_EVERY == 0, has_halved, start)
+        halved, _ = pytrees.when(state.count % _ORACLE_EVERY == 0, has_halved, start)
         return halved | self.is_finished(state)
 
     def restart(self, state: State, mean: Tree) -> Restart:
         return super().restart(state, mean)._replace(memory=self._error(mean))
 
     def _error(self, point: Tree) -> jax.Array:
-        q = _norms.exponent(self.q, self.geometry, point)
-        error = jax.tree.map(jnp.subtract, point, _tree.cast_like(self.schedule.optimum, point))
-        norm = _norms.power_norm(_norms.split(self.geometry, error).magnitudes, q / (q - 1))
-        return norm.astype(_tree.scalar_dtype(point))
+        q = norms.exponent(self.q, self.geometry, point)
+        error = jax.tree.map(jnp.subtract, point, pytrees.cast_like(self.schedule.optimum, point))
+        norm = norms.power_norm(norms.split(self.geometry, error).magnitudes, q / (q - 1))
+        return norm.astype(pytrees.scalar_dtype(point))
 
 
 def _current(values: Any, state: State, dtype: Any) -> jax.Array:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from radar_jax.estimators import _columns
+from radar_jax.estimators._fit import columns as column_statistics
+from radar_jax.estimators._fit.pool import Pool
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, Scaling, as_float
-from radar_jax.estimators._pool import Pool
 from radar_jax.estimators._structure import Structure
 
 MOST_EPOCHS = 60
@@ -54,10 +54,13 @@ class Search:
         rows, ignored = np.flatnonzero(weights), np.arange(0)
         if sparse.issparse(x):
             x, features = self._without_empty_columns(x, rows)
-        columns = _columns.describe(x, rows, weights[rows])
-        if self.alpha is None and (is_extreme := _columns.extreme_rows(x, rows, columns)).any():
+        columns = column_statistics.describe(x, rows, weights[rows])
+        if (
+            self.alpha is None
+            and (is_extreme := column_statistics.extreme_rows(x, rows, columns)).any()
+        ):
             rows, ignored = rows[~is_extreme], rows[is_extreme]
-            columns = _columns.describe(x, rows, weights[rows])
+            columns = column_statistics.describe(x, rows, weights[rows])
         if not np.all(np.isfinite(columns.deviation)):
             raise ValueError("Input X holds values too large to square in float64.")
         targets, weights = targets[rows], weights[rows]
@@ -153,7 +156,7 @@ class Search:
         features = np.flatnonzero(is_kept)
         return sparse.csc_array(as_float(x[:, features])), features
 
-    def _scaled(self, columns: _columns.Columns) -> tuple[Scaling, np.ndarray]:
+    def _scaled(self, columns: column_statistics.Columns) -> tuple[Scaling, np.ndarray]:
         """Scale columns for the solver, and weight the penalty to keep its meaning."""
         centre = columns.mean * self.fit_intercept
         spread = np.hypot(columns.deviation, columns.mean - centre)

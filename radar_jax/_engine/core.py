@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from radar_jax import _norms, _tree
-from radar_jax._tree import Tree
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.pytrees import Tree
 
 FORMAT_VERSION = 1
 _SETTLE_EVERY = 4096
@@ -22,13 +22,13 @@ class Sum(NamedTuple):
     recent: Tree
 
     def value(self) -> Tree:
-        return _tree.add(self.settled, self.recent)
+        return pytrees.add(self.settled, self.recent)
 
     def add(self, term: Tree) -> "Sum":
-        return Sum(self.settled, _tree.add(self.recent, term))
+        return Sum(self.settled, pytrees.add(self.recent, term))
 
     def settle(self) -> "Sum":
-        return Sum(self.value(), _tree.zeros_like(self.recent))
+        return Sum(self.value(), pytrees.zeros_like(self.recent))
 
 
 class State(NamedTuple):
@@ -80,7 +80,7 @@ class Restart(NamedTuple):
 class Rule(abc.ABC):
     """What differs between methods. The defaults describe one endless epoch."""
 
-    geometry: _norms.Geometries
+    geometry: norms.Geometries
 
     def init(self, centre: Tree, params: Tree) -> Any:
         """The first `memory`. `centre` is `params` in the state's precision."""
@@ -99,7 +99,7 @@ class Rule(abc.ABC):
 
     def restart(self, state: State, mean: Tree) -> Restart:
         """Set up the next epoch from the mean of this one's iterates."""
-        return Restart(mean, mean, _tree.zeros_like(mean), state.memory)
+        return Restart(mean, mean, pytrees.zeros_like(mean), state.memory)
 
     def is_finished(self, state: State) -> jax.Array:
         return jnp.zeros((), bool)
@@ -124,11 +124,11 @@ def init(rule: Rule, params: Tree) -> State:
         return jnp.array(leaf, jnp.promote_types(dtype, jnp.float32), copy=True)
 
     def empty_sum() -> Sum:
-        return Sum(_tree.zeros_like(centre), _tree.zeros_like(centre))
+        return Sum(pytrees.zeros_like(centre), pytrees.zeros_like(centre))
 
     # No two leaves share a buffer, with each other or with params, so all can be donated.
     centre = jax.tree.map(own_copy, params)
-    jax.tree.map(lambda g, x: g.check(x.shape), _norms.per_leaf(rule.geometry, centre), centre)
+    jax.tree.map(lambda g, x: g.check(x.shape), norms.per_leaf(rule.geometry, centre), centre)
     return State(
         format_version=jnp.array(FORMAT_VERSION, jnp.int32),
         count=jnp.zeros((), jnp.int32),
@@ -146,7 +146,7 @@ def init(rule: Rule, params: Tree) -> State:
 def dual_step(rule: Rule, state: State, grads: Tree) -> State:
     def advance(state: State, grads: Tree) -> State:
         state = _iterate(rule, state, grads)
-        return _tree.when(_is_unsettled(state), _settle, state)
+        return pytrees.when(_is_unsettled(state), _settle, state)
 
     return rule.feed(state, _as_gradient(grads, state.centre), advance)
 
@@ -156,11 +156,11 @@ def step(rule: Rule, state: State, grads: Tree) -> State:
 
     def advance(state: State, grads: Tree) -> State:
         def tidy(state: State) -> State:
-            return _tree.select(is_due, _end_epoch(rule, state), _settle(state))
+            return pytrees.select(is_due, _end_epoch(rule, state), _settle(state))
 
         state = _iterate(rule, state, grads)
         is_due = _is_due(rule, state)
-        return _tree.when(is_due | _is_unsettled(state), tidy, state)
+        return pytrees.when(is_due | _is_unsettled(state), tidy, state)
 
     return rule.feed(state, _as_gradient(grads, state.centre), advance)
 
@@ -172,7 +172,7 @@ def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> S
         return ~(_is_due(rule, now) | rule.is_finished(now)) & (now.skipped == state.skipped)
 
     last = jax.lax.while_loop(goes_on, lambda now: dual_step(rule, now, gradient(now)), state)
-    return _tree.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
+    return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
 
 
 def _iterate(rule: Rule, state: State, grads: Tree) -> State:
@@ -184,9 +184,9 @@ def _iterate(rule: Rule, state: State, grads: Tree) -> State:
 
     is_running = ~rule.is_finished(state)
     is_taken = is_running & step.is_finite & (state.format_version == FORMAT_VERSION)
-    state = _tree.select(is_taken, _tree.cast_like(stepped, state), state)
-    iterate = _tree.select(
-        is_taken, _tree.cast_like(step.mirror(state), state.iterate), state.iterate
+    state = pytrees.select(is_taken, pytrees.cast_like(stepped, state), state)
+    iterate = pytrees.select(
+        is_taken, pytrees.cast_like(step.mirror(state), state.iterate), state.iterate
     )
     move = jax.tree.map(lambda x, y: jnp.where(is_taken, x - y, 0), iterate, state.centre)
     return state._replace(
@@ -197,10 +197,10 @@ def _iterate(rule: Rule, state: State, grads: Tree) -> State:
 
 
 def _end_epoch(rule: Rule, state: State) -> State:
-    length = state.epoch_count.astype(_tree.scalar_dtype(state.centre))
+    length = state.epoch_count.astype(pytrees.scalar_dtype(state.centre))
     mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
     restart = rule.restart(state, mean)
-    zeros = _tree.zeros_like(mean)
+    zeros = pytrees.zeros_like(mean)
     return state._replace(
         epoch=state.epoch + 1,
         epoch_count=jnp.zeros_like(state.epoch_count),

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from radar_jax import _core, _transform
-from radar_jax._auto.rule import AutoRule
-from radar_jax._auto.tuning import Tuning
-from radar_jax._tree import Tree
-from radar_jax.estimators import _columns, _overshoot
+from radar_jax import _transform
+from radar_jax._engine import core
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto.rule import AutoRule
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax.estimators._fit import columns as column_statistics
+from radar_jax.estimators._fit.path import flatten
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, Scaling, Standardised
-from radar_jax.estimators._path import flatten
 from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import overshoot
 from radar_jax.estimators._structure import Structure
 
 WARM_UP = 128  # rows that fix the centring and scaling
@@ -72,7 +74,7 @@ class Stream:
             first = last
         new.waiting = new.waiting.join(rows.part(first).take(rows.weights[first:] > 0))
         tick(int(total - first))
-        new.recent = _overshoot.recent_rows(self.recent, rows, new.seen)
+        new.recent = overshoot.recent_rows(self.recent, rows, new.seen)
         if new.state is not None and new.state is not self.state:
             before = 0 if self.state is None else int(self.state.skipped)
             _transform.warn_if_skipped(int(new.state.skipped) - before)
@@ -84,9 +86,9 @@ class Stream:
         if self.state is None or self.recent is None:
             return coef, intercepts
         gain = intercepts - self.target_offset
-        scores = _overshoot.scores(self.recent.x, coef, gain) / self.target_scale
+        scores = overshoot.scores(self.recent.x, coef, gain) / self.target_scale
         targets = (self.recent.targets - self.target_offset) / self.target_scale
-        share = _overshoot.share_to_keep(self.loss, scores, targets, self.recent.weights)
+        share = overshoot.share_to_keep(self.loss, scores, targets, self.recent.weights)
         return share * coef, intercepts - (1 - share) * gain
 
     def _estimate(self) -> tuple[sparse.csr_array, np.ndarray]:
@@ -96,7 +98,7 @@ class Stream:
             if len(self.waiting.weights):
                 offset = self.loss.standardise(*self.waiting[1:], self.fit_intercept)[0]
             return self.start or (sparse.csr_array((1, width * outputs)), offset)
-        weights, intercepts = (np.array(x, float) for x in _core.estimate(self.state))
+        weights, intercepts = (np.array(x, float) for x in core.estimate(self.state))
         coef = self.target_scale * weights * self.scaling.factor[:, None]
         centred = self.target_scale * intercepts - self.scaling.shift(coef)
         features = np.arange(width) if self.slots is None else self.features
@@ -128,10 +130,10 @@ class Stream:
         """Fix the scaling from the first rows, and return those that are fit to learn from."""
         x, present = _compact(rows.x)
         everyone = np.arange(len(rows.weights))
-        columns = _columns.describe(x, everyone, rows.weights)
-        if (is_extreme := _columns.extreme_rows(x, everyone, columns)).any():
+        columns = column_statistics.describe(x, everyone, rows.weights)
+        if (is_extreme := column_statistics.extreme_rows(x, everyone, columns)).any():
             rows = rows.take(~is_extreme)
-            columns = _columns.describe(x, everyone[~is_extreme], rows.weights)
+            columns = column_statistics.describe(x, everyone[~is_extreme], rows.weights)
         width = size = rows.x.shape[1]
         known = np.zeros(0, int) if self.start is None else self.start[0].indices
         places = present
@@ -245,15 +247,15 @@ def _slot_count(needed: int, width: int) -> int:
     return min(size, width + 1)
 
 
-_init = jax.jit(_core.init, static_argnums=0)
+_init = jax.jit(core.init, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _copy(rule: AutoRule, state: _core.State) -> tuple[_core.State, Tree]:
+def _copy(rule: AutoRule, state: core.State) -> tuple[core.State, Tree]:
     return jax.tree.map(jnp.copy, state), rule.query(state)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _step(rule: AutoRule, state: _core.State, grads: Tree) -> tuple[_core.State, Tree]:
-    state = _core.step(rule, state, grads)
+def _step(rule: AutoRule, state: core.State, grads: Tree) -> tuple[core.State, Tree]:
+    state = core.step(rule, state, grads)
     return state, rule.query(state)

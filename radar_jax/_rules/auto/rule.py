@@ -7,14 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from radar_jax import _norms, _tree
-from radar_jax._auto import curvature as curvatures
-from radar_jax._auto import noise as noises
-from radar_jax._auto import pace as paces
-from radar_jax._auto import selection as selections
-from radar_jax._auto.tuning import Tuning
-from radar_jax._core import FORMAT_VERSION, Restart, Rule, State, Step
-from radar_jax._tree import Tree, divide
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.core import FORMAT_VERSION, Restart, Rule, State, Step
+from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto import curvature as curvatures
+from radar_jax._rules.auto import noise as noises
+from radar_jax._rules.auto import pace as paces
+from radar_jax._rules.auto import selection as selections
+from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._support.arithmetic import divide
 
 
 class Memory(NamedTuple):
@@ -32,17 +33,17 @@ class Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AutoRule(Rule):
-    geometry: _norms.Geometries
+    geometry: norms.Geometries
     tuning: Tuning
 
     def init(self, centre: Tree, params: Tree) -> Memory:
         return Memory(
             estimate=jax.tree.map(jnp.copy, centre),
-            relief=_tree.zeros_like(centre),
+            relief=pytrees.zeros_like(centre),
             last_mean=jax.tree.map(jnp.copy, centre),
             long_mean=jax.tree.map(jnp.copy, centre),
-            released=_tree.zeros_like(centre),
-            pending=_tree.zeros_like(centre),
+            released=pytrees.zeros_like(centre),
+            pending=pytrees.zeros_like(centre),
             pending_count=jnp.zeros((), jnp.int32),
             noise=noises.init(centre),
             curvature=curvatures.init(centre),
@@ -51,7 +52,7 @@ class AutoRule(Rule):
 
     def query(self, state: State) -> Tree:
         memory = state.memory
-        return _tree.add(
+        return pytrees.add(
             state.iterate, curvatures.dither(memory.curvature, memory.noise, _tick(state) + 1)
         )
 
@@ -60,7 +61,7 @@ class AutoRule(Rule):
         if not self.tuning.stride_doublings:
             return advance(state, grads)
         memory: Memory = state.memory
-        is_usable = jnp.isfinite(_tree.sum_of(lambda g: 0 * g, grads))
+        is_usable = jnp.isfinite(pytrees.sum_of(lambda g: 0 * g, grads))
         is_usable &= state.format_version == FORMAT_VERSION
         pending = jax.tree.map(
             lambda held, g: (
@@ -77,7 +78,7 @@ class AutoRule(Rule):
             skipped=state.skipped + ~is_usable,
             memory=memory._replace(pending=pending, pending_count=jnp.where(is_full, 0, held)),
         )
-        return _tree.when(is_full, lambda now: advance(now, now.memory.pending), state)
+        return pytrees.when(is_full, lambda now: advance(now, now.memory.pending), state)
 
     def step(self, state: State, grads: Tree) -> Step:
         old: Memory = state.memory
@@ -104,12 +105,12 @@ class AutoRule(Rule):
         """Soft thresholding, in coordinates where the dual has unit noise."""
         memory: Memory = state.memory
 
-        def mirrored(g: _norms.Geometry, z: jax.Array, step: jax.Array, y: jax.Array) -> jax.Array:
+        def mirrored(g: norms.Geometry, z: jax.Array, step: jax.Array, y: jax.Array) -> jax.Array:
             shrunk = g.shrink(z, g.noise_level(z.shape, memory.pace.threshold))
             return jnp.where(memory.curvature.is_searching | (step == 0), y, step * shrunk)
 
         point, steps = self._unthresholded(state.centre, state.dual.value(), memory)
-        geometries = _norms.per_leaf(self.geometry, point)
+        geometries = norms.per_leaf(self.geometry, point)
         return jax.tree.map(mirrored, geometries, point, steps, state.centre)
 
     def _unthresholded(self, centre: Tree, dual: Tree, memory: Memory) -> tuple[Tree, Tree]:
@@ -125,7 +126,7 @@ class AutoRule(Rule):
             inverse,
             memory.relief,
         )
-        return point, _tree.scale(gain, inverse)
+        return point, pytrees.scale(gain, inverse)
 
     def is_epoch_over(self, state: State) -> jax.Array:
         pace, length = state.memory.pace, state.epoch_count
@@ -146,13 +147,13 @@ class AutoRule(Rule):
         length = jnp.minimum(state.epoch_count.astype(pace.age.dtype), pace.window)
 
         dual = state.dual.value()
-        gradient_sum = _tree.add(old.released, dual)
+        gradient_sum = pytrees.add(old.released, dual)
         long_mean = jax.tree.map(
             lambda long, new: long + length / pace.window * (new - long), old.long_mean, mean
         )
         deviation = jax.tree.map(jnp.sqrt, noises.floored_variance(old.noise))
         # The shortest whitened move that the parameters' dtype can show.
-        extent = _tree.largest(jax.tree.map(jnp.multiply, mean, deviation))
+        extent = pytrees.largest(jax.tree.map(jnp.multiply, mean, deviation))
         resolution = pace.precision * extent * jax.lax.rsqrt(pace.window)
         selection = selections.select(
             mean=mean,
@@ -185,9 +186,9 @@ class AutoRule(Rule):
         )
         carried, relief, freedom = self._carried(state, dual, selection)
         carried = jax.tree.map(lambda z, s: z * s * jnp.sqrt(kept * fall), carried, deviation)
-        carried = _tree.select(curvature.is_searching, dual, carried)
+        carried = pytrees.select(curvature.is_searching, dual, carried)
         memory = old._replace(
-            estimate=_tree.select(curvature.is_searching, old.estimate, selection.estimate),
+            estimate=pytrees.select(curvature.is_searching, old.estimate, selection.estimate),
             relief=relief,
             last_mean=mean,
             long_mean=long_mean,
@@ -224,7 +225,7 @@ class AutoRule(Rule):
         has_found_scale = old.curvature.is_searching & ~curvature.is_searching
         smallest = has_found_scale * curvature.temperature
 
-        def pushed(g: _norms.Geometry, *leaves: jax.Array) -> jax.Array:
+        def pushed(g: norms.Geometry, *leaves: jax.Array) -> jax.Array:
             x, new, last, spread = leaves
             y = x + momentum * (new - last)
             is_kept = jnp.sqrt(g.block_sum((x * spread) ** 2)) >= smallest * jnp.max(
@@ -232,7 +233,7 @@ class AutoRule(Rule):
             )
             return jnp.where((g.block_sum(jnp.sign(x) * y) > 0) & is_kept, y, 0)
 
-        geometries = _norms.per_leaf(self.geometry, mean)
+        geometries = norms.per_leaf(self.geometry, mean)
         return jax.tree.map(pushed, geometries, state.iterate, mean, old.last_mean, deviation)
 
     def _carried(
@@ -241,7 +242,7 @@ class AutoRule(Rule):
         """The whitened dual that keeps the iterate where it is under the new threshold."""
         old, geometry = state.memory, self.geometry
         was_searching = old.curvature.is_searching
-        parts = _norms.split(geometry, self._unthresholded(state.centre, dual, old)[0])
+        parts = norms.split(geometry, self._unthresholded(state.centre, dual, old)[0])
         before = selections.noise_levels(geometry, dual, old.pace.threshold)
         after = selections.noise_levels(geometry, dual, selection.next_threshold)
         universal = selections.universal_threshold(geometry, dual)
@@ -256,7 +257,7 @@ class AutoRule(Rule):
         )
         # The evidence gathered during the search is released strongest first, not all at once.
         excess = jax.tree.map(divide, parts.magnitudes, after)
-        held_back = 1 / jnp.maximum(_tree.largest(excess), 1)
+        held_back = 1 / jnp.maximum(pytrees.largest(excess), 1)
 
         def inside(m: jax.Array, level: jax.Array, new: jax.Array) -> jax.Array:
             ordinary = jnp.where(m > level, new, m * jnp.minimum(1, divide(new, level)))

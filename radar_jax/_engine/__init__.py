@@ -1,0 +1,1 @@
+"""Dual averaging in epochs: the state, its steps, and norms over pytrees."""

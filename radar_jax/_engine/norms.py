@@ -1,0 +1,69 @@
+"""A geometry's norm over a pytree, and the mirror step that all geometries share."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from radar_jax._engine import pytrees
+from radar_jax._engine.pytrees import Tree
+from radar_jax._support.arithmetic import Scalar, divide
+from radar_jax.geometry import Geometry
+
+# One geometry for every leaf, or a pytree of them shaped like the parameters.
+Geometries = Geometry | Tree
+
+
+def per_leaf(geometry: Geometries, tree: Tree) -> Tree:
+    return jax.tree.map(lambda _: geometry, tree) if isinstance(geometry, Geometry) else geometry
+
+
+def count(geometry: Geometries, tree: Tree) -> int:
+    """The dimension d of the theory: how many magnitudes there are to choose from."""
+    counts = jax.tree.map(lambda g, x: g.count(x.shape), per_leaf(geometry, tree), tree)
+    return max(sum(jax.tree.leaves(counts)), 1)
+
+
+class Split(NamedTuple):
+    """A pytree taken apart into magnitudes."""
+
+    magnitudes: Tree
+    builders: Tree
+
+    def rebuild(self, change: Callable[..., jax.Array], *others: Tree) -> Tree:
+        """The pytree again, with magnitudes `change(magnitudes, *others)`."""
+        return jax.tree.map(
+            lambda build, *args: build(change(*args)), self.builders, self.magnitudes, *others
+        )
+
+
+def split(geometry: Geometries, tree: Tree) -> Split:
+    leaves, structure = jax.tree.flatten(tree)
+    geometries = jax.tree.leaves(per_leaf(geometry, tree))
+    parts = [g.split(leaf) for g, leaf in zip(geometries, leaves, strict=True)]
+    return Split(*(jax.tree.unflatten(structure, [part[i] for part in parts]) for i in range(2)))
+
+
+def subgradient(geometry: Geometries, tree: Tree) -> Tree:
+    """The norm's smallest subgradient: for l1, the sign."""
+    return split(geometry, tree).rebuild(jnp.ones_like)
+
+
+def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
+    """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
+    return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
+
+
+def power_norm(magnitudes: Tree, power: Scalar) -> jax.Array:
+    peak = pytrees.largest(magnitudes)  # 80 ** 20 already overflows float32
+    inverse = divide(1, peak)
+    return peak * pytrees.sum_of(lambda m: (m * inverse) ** power, magnitudes) ** (1 / power)
+
+
+def steepest(parts: Split, q: Scalar) -> tuple[Tree, jax.Array]:
+    """The direction of unit p-norm that is best aligned with a dual vector, and its q-norm."""
+    norm = power_norm(parts.magnitudes, q)
+    inverse = divide(1, norm)
+    return parts.rebuild(lambda m: (m * inverse) ** (q - 1)), norm

@@ -1,0 +1,1 @@
+"""What a step does, what ends an epoch and what sets the next."""

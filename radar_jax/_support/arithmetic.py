@@ -1,0 +1,14 @@
+"""Arithmetic that stays finite."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+Scalar: TypeAlias = float | jax.Array
+
+
+def divide(numerator: Scalar, denominator: jax.Array) -> jax.Array:
+    """Divide by a non-negative number, giving zero for a zero denominator."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))

@@ -1,0 +1,1 @@
+"""`fit`: all rows at hand."""

@@ -1,0 +1,1 @@
+"""`partial_fit`: one pass."""
