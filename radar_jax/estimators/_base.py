@@ -21,6 +21,9 @@ from radar_jax.estimators._structure import Structure
 class LinearEstimator(BaseEstimator):
     loss: str
     alpha: float | None
+    l1_ratio: float
+    penalty_factor: Any
+    positive: bool
     groups: Any
     joint: bool
     fit_intercept: bool
@@ -60,7 +63,12 @@ class LinearEstimator(BaseEstimator):
         is_compact = sparse.issparse(x) and self.groups is None
         _inputs.check_memory(x.shape[1], 16 + outputs * (16 if is_compact else 200))
         structure = Structure(
-            _inputs.group_codes(self.groups, x.shape[1]), bool(self.joint), outputs
+            _inputs.group_codes(self.groups, x.shape[1]),
+            bool(self.joint),
+            outputs,
+            float(self.l1_ratio),
+            _inputs.penalty_factors(self.penalty_factor, x.shape[1]),
+            bool(self.positive),
         )
         return Rows(x, targets, weights), loss, structure
 
@@ -69,10 +77,13 @@ class LinearEstimator(BaseEstimator):
             raise ValueError(f"loss must be one of {self._losses}, got {self.loss!r}.")
         if self.alpha is not None:
             checks.check_at_least("alpha", self.alpha, 0)
+        checks.check_at_least("l1_ratio", self.l1_ratio, 0)
+        if self.l1_ratio > 1:
+            raise ValueError(f"l1_ratio must be between 0 and 1, got {self.l1_ratio!r}.")
         checks.check_positive("strictness", self.strictness)
         checks.check_positive("tol", self.tol)
         checks.check_count("max_iter", self.max_iter)
-        for name in ("joint", "fit_intercept"):
+        for name in ("joint", "fit_intercept", "positive"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
 

@@ -56,6 +56,9 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         loss: str = "logistic",
         alpha: float | None = None,
         class_weight: Any = None,
+        l1_ratio: float = 1.0,
+        penalty_factor: Any = None,
+        positive: bool = False,
         groups: Any = None,
         joint: bool = False,
         fit_intercept: bool = True,
@@ -68,6 +71,9 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         self.loss = loss
         self.alpha = alpha
         self.class_weight = class_weight
+        self.l1_ratio = l1_ratio
+        self.penalty_factor = penalty_factor
+        self.positive = positive
         self.groups = groups
         self.joint = joint
         self.fit_intercept = fit_intercept

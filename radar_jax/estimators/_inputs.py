@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from radar_jax._support import checks
 from radar_jax.estimators._matrix import Matrix, check_finite
 
 
@@ -50,6 +51,18 @@ def group_codes(groups: Any, width: int) -> np.ndarray | None:
             f"got shape {np.shape(groups)}."
         )
     return np.asarray(np.unique(np.asarray(groups), return_inverse=True)[1])
+
+
+def penalty_factors(penalty_factor: Any, width: int) -> np.ndarray | None:
+    if penalty_factor is None:
+        return None
+    if np.shape(penalty_factor) != (width,):
+        raise ValueError(
+            f"penalty_factor must hold one number for each of the {width} features, "
+            f"got shape {np.shape(penalty_factor)}."
+        )
+    checks.check_at_least("penalty_factor", penalty_factor, 0)
+    return np.array(penalty_factor, float)
 
 
 def check_memory(width: int, bytes_per_feature: int) -> None:

@@ -53,7 +53,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
     """
 
     __module__ = "radar_jax.estimators"  # the path that pickles record
-    _losses = ("squared_error", "huber")
+    _losses = ("squared_error", "huber", "poisson")
 
     def __init__(
         self,
@@ -61,6 +61,9 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         loss: str = "squared_error",
         alpha: float | None = None,
         huber_delta: float | None = None,
+        l1_ratio: float = 1.0,
+        penalty_factor: Any = None,
+        positive: bool = False,
         groups: Any = None,
         joint: bool = False,
         fit_intercept: bool = True,
@@ -73,6 +76,9 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         self.loss = loss
         self.alpha = alpha
         self.huber_delta = huber_delta
+        self.l1_ratio = l1_ratio
+        self.penalty_factor = penalty_factor
+        self.positive = positive
         self.groups = groups
         self.joint = joint
         self.fit_intercept = fit_intercept
@@ -92,7 +98,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
 
     def predict(self, X: Any) -> np.ndarray:
         """The predicted target of each row."""
-        return self._scores(X)
+        scores = self._scores(X)
+        return np.exp(scores) if self.loss == "poisson" else scores
 
     def _encode(
         self, y: Any, weights: np.ndarray, *, reset: bool, streaming: bool, classes: Any = None
@@ -100,6 +107,10 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
         if reset:
             self._is_target_flat = y.ndim == 1
+        if self.loss == "poisson" and y.min() < 0:
+            raise ValueError(
+                f"The Poisson loss needs y to be at least 0, but it holds {y.min():g}."
+            )
         loss = Loss(self.loss)
         if self.huber_delta is not None:
             checks.check_positive("huber_delta", self.huber_delta)

@@ -14,6 +14,9 @@ class Structure(NamedTuple):
     groups: np.ndarray | None  # 0, 1, ... for each feature
     joint: bool  # whether the outputs share one support
     outputs: int
+    l1_ratio: float = 1.0
+    penalty_factor: np.ndarray | None = None  # one for each feature
+    positive: bool = False
 
     def geometry(self) -> tuple[Geometry, Geometry]:
         """For the pair of weights, of shape (features, outputs), and intercepts."""

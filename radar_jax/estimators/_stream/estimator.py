@@ -53,7 +53,7 @@ class StreamingEstimator(LinearEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"l1_ratio": 1.0, "penalty_factor": None, "positive": False} | state
         storage.check_version(state.pop("format_version", None))
         if "_stream" in state:
             state["_stream"] = storage.unpack(state["_stream"])
