@@ -10,6 +10,7 @@ from scipy import special
 
 _HINGE_ROUNDING = 0.25  # the accelerated rule needs a slope without jumps
 _STEEPEST_EXPONENT = 10.0
+_LARGEST_LOG_MEAN = 300.0  # keeps the square of a Poisson mean finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,12 +20,16 @@ class Loss:
 
     @property
     def is_regression(self) -> bool:
+        """Whether the loss is a function of the residual, so that targets can be standardised."""
         return self.name in ("squared_error", "huber")
 
     def value(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The loss of each row, summed over outputs."""
         if self.name == "multinomial":
             return np.asarray(-(targets * special.log_softmax(scores, axis=-1)).sum(axis=-1))
+        if self.name == "poisson":  # half the deviance, which is zero for a perfect fit
+            ratios = special.xlogy(targets, targets) - targets * scores
+            return np.asarray((_poisson_mean(scores) - targets + ratios).sum(axis=-1))
         error = (1 - 2 * targets) * scores
         if self.is_regression:
             values = special.huber(self.delta, scores - targets)
@@ -42,6 +47,8 @@ class Loss:
             return np.clip(scores - targets, -self.delta, self.delta)
         if self.name == "multinomial":
             return np.asarray(special.softmax(scores, axis=-1) - targets)
+        if self.name == "poisson":
+            return np.asarray(_poisson_mean(scores) - targets)
         if self.name == "logistic":
             return np.asarray(special.expit(scores) - targets)
         sign = 1 - 2 * targets
@@ -68,6 +75,10 @@ class Loss:
         scale = typical or float(np.average(np.abs(targets - offset), 0, weights).mean()) or 1.0
         is_automatic = self.name == "huber" and np.isinf(self.delta)
         return offset, scale, Loss(self.name, 1.0 if is_automatic else self.delta / scale)
+
+
+def _poisson_mean(scores: np.ndarray) -> np.ndarray:
+    return np.asarray(np.exp(np.minimum(scores, _LARGEST_LOG_MEAN)))
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
