@@ -8,8 +8,11 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-_HINGE_ROUNDING = 0.25  # the accelerated rule needs a slope without jumps
+_HINGE_ROUNDING = 0.25  # Newton's method needs a slope without jumps
 _STEEPEST_EXPONENT = 10.0
+# The multinomial Hessian is at most twice its diagonal. Against this multiple of the diagonal, a
+# Newton step overshoots by at most a third, which momentum tolerates.
+_COUPLING = 1.5
 _LARGEST_LOG_MEAN = 300.0  # keeps the square of a Poisson mean finite
 
 
@@ -26,15 +29,18 @@ class Loss:
     def value(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The loss of each row, summed over outputs."""
         if self.name == "multinomial":
-            return np.asarray(-(targets * special.log_softmax(scores, axis=-1)).sum(axis=-1))
+            shifted = scores - scores.max(axis=-1, keepdims=True)
+            log_total = np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+            return np.asarray((targets * (log_total - shifted)).sum(axis=-1))
         if self.name == "poisson":  # half the deviance, which is zero for a perfect fit
             ratios = special.xlogy(targets, targets) - targets * scores
             return np.asarray((_poisson_mean(scores) - targets + ratios).sum(axis=-1))
-        error = (1 - 2 * targets) * scores
         if self.is_regression:
-            values = special.huber(self.delta, scores - targets)
-        elif self.name == "logistic":
-            values = np.logaddexp(0, error)
+            slopes = self.slope(scores, targets)
+            return np.asarray((slopes * (scores - targets - slopes / 2)).sum(axis=-1))
+        error = (1 - 2 * targets) * scores
+        if self.name == "logistic":
+            values = np.maximum(error, 0) + np.log1p(np.exp(-np.abs(error)))
         elif self.name == "hinge":
             values = special.huber(_HINGE_ROUNDING, np.maximum(1 + error, 0)) / _HINGE_ROUNDING
         else:
@@ -43,18 +49,41 @@ class Loss:
         return np.asarray(values.sum(axis=-1))
 
     def slope(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        if self.is_regression:
+        if self.name == "squared_error":
+            return np.asarray(scores - targets)
+        if self.name == "huber":
             return np.clip(scores - targets, -self.delta, self.delta)
         if self.name == "multinomial":
-            return np.asarray(special.softmax(scores, axis=-1) - targets)
+            return np.asarray(_softmax(scores) - targets)
         if self.name == "poisson":
             return np.asarray(_poisson_mean(scores) - targets)
         if self.name == "logistic":
-            return np.asarray(special.expit(scores) - targets)
+            return np.asarray(_expit(scores) - targets)
         sign = 1 - 2 * targets
         if self.name == "hinge":
             return np.asarray(sign * np.clip((1 + sign * scores) / _HINGE_ROUNDING, 0, 1))
         return np.asarray(sign * np.exp(np.minimum(sign * scores, _STEEPEST_EXPONENT)))
+
+    def curvature(self, scores: np.ndarray, targets: np.ndarray, damping: float) -> np.ndarray:
+        """The second derivative in each score, plus `damping` times a stand-in that is never zero.
+
+        The stand-in keeps a Newton step finite where the loss is straight.
+        """
+        if self.name == "squared_error":
+            return np.ones_like(scores)
+        if self.name == "huber":
+            distance = np.maximum(np.abs(scores - targets) / self.delta, 1)
+            return np.where(distance > 1, damping / distance, 1.0)
+        if self.name == "hinge":
+            distance = np.abs(2 * (1 + (1 - 2 * targets) * scores) / _HINGE_ROUNDING - 1)
+            return np.where(distance > 1, damping / np.maximum(distance, 1), 1) / _HINGE_ROUNDING
+        if self.name == "exponential":
+            return np.abs(self.slope(scores, targets))
+        if self.name == "poisson":
+            return np.asarray(_poisson_mean(scores) + damping * targets)
+        means = _softmax(scores) if self.name == "multinomial" else _expit(scores)
+        variances = means * (1 - means) + damping / 4 * np.abs(means - targets)
+        return np.asarray(variances * _COUPLING if self.name == "multinomial" else variances)
 
     def standardise(
         self, targets: np.ndarray, weights: np.ndarray, fit_intercept: bool
@@ -75,6 +104,19 @@ class Loss:
         scale = typical or float(np.average(np.abs(targets - offset), 0, weights).mean()) or 1.0
         is_automatic = self.name == "huber" and np.isinf(self.delta)
         return offset, scale, Loss(self.name, 1.0 if is_automatic else self.delta / scale)
+
+
+def _expit(scores: np.ndarray) -> np.ndarray:
+    """Several times faster than SciPy's, as is `_softmax`."""
+    with np.errstate(over="ignore"):
+        return np.asarray(1 / (1 + np.exp(-scores)))
+
+
+def _softmax(scores: np.ndarray) -> np.ndarray:
+    shares = scores - scores.max(axis=-1, keepdims=True)
+    np.exp(shares, out=shares)
+    shares *= 1 / shares.sum(axis=-1, keepdims=True)
+    return np.asarray(shares)
 
 
 def _poisson_mean(scores: np.ndarray) -> np.ndarray:

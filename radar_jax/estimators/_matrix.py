@@ -75,9 +75,11 @@ def dense(x: Matrix) -> np.ndarray:
     return np.asarray(x.toarray() if sparse.issparse(x) else x)
 
 
-def blocks(x: Matrix, rows: np.ndarray) -> Iterator[tuple[slice, Matrix]]:
+def blocks(
+    x: Matrix, rows: np.ndarray, cells: int = _BLOCK_CELLS
+) -> Iterator[tuple[slice, Matrix]]:
     """The chosen rows of a dense matrix in small blocks, with their places among `rows`."""
-    size = max(_BLOCK_CELLS // x.shape[1], 16)
+    size = max(cells // x.shape[1], 16)
     for first in range(0, len(rows), size):
         part = rows[first : first + size]
         is_run = part[-1] - part[0] == len(part) - 1

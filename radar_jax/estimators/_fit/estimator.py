@@ -11,9 +11,13 @@ from sklearn.utils import Bunch, check_random_state
 from radar_jax._support.progress import progress_bar
 from radar_jax.estimators._base import LinearEstimator
 from radar_jax.estimators._fit.path import Search
+from radar_jax.estimators._fit.problem import Model, Problem
+from radar_jax.estimators._fit.threads import one_blas_thread
 
 
 class FittingEstimator(LinearEstimator):
+    penalty = "l1"  # tells SelectFromModel to keep what is not zero, not what is above the mean
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit from scratch, making as many passes over the rows as it takes.
 
@@ -22,34 +26,36 @@ class FittingEstimator(LinearEstimator):
             y: The targets.
             sample_weight: Non-negative weights. A row of weight zero counts as absent.
         """
-        with self._all_or_nothing():
+        with self._all_or_nothing(), one_blas_thread():
             self._forget("_stream")
             rows, loss, structure = self._checked(X, y, sample_weight, reset=True, streaming=False)
             if not rows.weights.any():
                 raise ValueError("sample_weight is zero for every row.")
             random = check_random_state(self.random_state)
-            search = Search(
-                loss, structure, self.fit_intercept, self.alpha, self.tol, self.max_iter, random
-            )
+            problem = Problem(rows, loss, structure, self.fit_intercept, self.alpha is not None)
             with progress_bar(None, bool(self.progress), "epoch") as tick:
-                fit = search.run(*rows, tick)
-            chosen = fit.path[fit.chosen]
-            self._set_model(chosen.coef, chosen.intercept)
-            self.alpha_, self.n_iter_, self.ignored_rows_ = (
-                chosen.alpha,
-                fit.passes,
-                fit.ignored_rows,
-            )
-            self.path_ = Bunch(
-                coef=sparse.vstack([point.coef for point in fit.path], format="csr"),
-                alpha=np.array([point.alpha for point in fit.path]),
-                validation_loss=np.array([point.validation_loss for point in fit.path]),
-            )
-        if not fit.has_converged:
+                search = Search(problem, self.max_iter, tick)
+                if self.alpha is None:
+                    path = search.by_validation(random)
+                else:
+                    path = search.down_to(float(self.alpha), self.tol)
+            coef = _stacked(path.models, structure.outputs * problem.width)
+            self._set_model(coef[[path.chosen]], path.models[path.chosen].intercept)
+            self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), path.relaxation
+            self.n_iter_, self.ignored_rows_ = max(path.passes, 1), problem.ignored_rows
+            self.path_ = Bunch(coef=coef, alpha=path.alphas, validation_loss=path.validation_loss)
+        if not path.has_converged:
             warnings.warn(
                 f"The fit did not converge in max_iter={self.max_iter} passes at alpha="
-                f"{chosen.alpha:.3g}. Raise max_iter.",
+                f"{self.alpha_:.3g}. Raise max_iter.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         return self
+
+
+def _stacked(models: list[Model], width: int) -> sparse.csr_array:
+    cells, coef, _ = zip(*models, strict=True)
+    starts = np.cumsum([0, *map(len, cells)])
+    parts = np.concatenate(coef), np.concatenate(cells), starts
+    return sparse.csr_array(parts, shape=(len(models), width))

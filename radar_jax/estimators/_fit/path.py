@@ -1,186 +1,117 @@
-"""`fit`: lower the penalty epoch by epoch, down to a given value or to where validation says."""
+"""Lower the penalty epoch by epoch, down to a given value or to where validation says."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 
-from radar_jax.estimators._fit import columns as column_statistics
-from radar_jax.estimators._fit.pool import Pool
-from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._matrix import Matrix, Scaling, as_float
-from radar_jax.estimators._structure import Structure
+from radar_jax.estimators._fit.newton import Solver
+from radar_jax.estimators._fit.problem import Model, Problem
+from radar_jax.estimators._fit.quadratic import Linear
+from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
 MOST_EPOCHS = 60
-_PATH_TOLERANCE = 0.03
-_MANY_ROWS = 10_000  # from here on one held-out fold is enough
+_PATH_TOLERANCE = 0.03  # as a share of the penalty, on the way to a fixed one
+_BARRIER = 1e150  # a penalty that no gradient overcomes
+_DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
 
 
-class Point(NamedTuple):
-    """A model on the path, in the user's units."""
-
-    alpha: float
-    coef: sparse.csr_array  # one row: the flattened (outputs, features)
-    intercept: np.ndarray
-    validation_loss: float
-
-
-class Fit(NamedTuple):
-    path: list[Point]
+class Path(NamedTuple):
+    alphas: np.ndarray
+    models: list[Model]
+    validation_loss: np.ndarray
     chosen: int
+    relaxation: float
     passes: int
     has_converged: bool
-    ignored_rows: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    loss: Loss
-    structure: Structure
-    fit_intercept: bool
-    alpha: float | None
-    tol: float
+    problem: Problem
     max_iter: int
-    random: np.random.RandomState
+    tick: Callable[[int], object]
 
-    def run(
-        self, x: Matrix, targets: np.ndarray, weights: np.ndarray, tick: Callable[[int], object]
-    ) -> Fit:
-        width, features = x.shape[1], np.arange(0)
-        rows, ignored = np.flatnonzero(weights), np.arange(0)
-        if sparse.issparse(x):
-            x, features = self._without_empty_columns(x, rows)
-        columns = column_statistics.describe(x, rows, weights[rows])
-        if (
-            self.alpha is None
-            and (is_extreme := column_statistics.extreme_rows(x, rows, columns)).any()
-        ):
-            rows, ignored = rows[~is_extreme], rows[is_extreme]
-            columns = column_statistics.describe(x, rows, weights[rows])
-        if not np.all(np.isfinite(columns.deviation)):
-            raise ValueError("Input X holds values too large to square in float64.")
-        targets, weights = targets[rows], weights[rows]
-        if sparse.issparse(x) and len(rows) < x.shape[0]:
-            x, rows = x[rows], np.arange(len(rows))
-
-        scaling, penalty_weights = self._scaled(columns)
-        offset, scale, loss = self.loss.standardise(targets, weights, self.fit_intercept)
-        is_held_out = self._folds(targets)
-        shares = weights[:, None] * ~is_held_out
-        pool = Pool(
-            x,
-            rows,
-            scaling,
-            (targets - offset) / scale,
-            shares / shares.sum(axis=0),
-            loss=loss,
-            structure=self.structure,
-            penalty_weights=penalty_weights,
-            fit_intercept=self.fit_intercept,
+    def down_to(self, alpha: float, tol: float) -> Path:
+        """Halve the penalty until it is `alpha`."""
+        solver, first = self._start(self.problem.weights[None])
+        alphas, models = [first], [self._model(solver, solver.now.model)]
+        while alphas[-1] / 2 > max(alpha, _DEPTH * first):
+            alphas.append(alphas[-1] / 2)
+            self._solve(solver, alphas[-1], _PATH_TOLERANCE, 0.5)
+            models.append(self._model(solver, solver.now.model))
+        tolerance = self.problem.tolerance(min(alpha, first), tol)
+        has_converged = solver.solve(self.problem.penalty.times(alpha), tolerance, self.max_iter)
+        models.append(self._model(solver, solver.now.model))
+        unknown, last = np.full(len(models), np.nan), len(alphas)
+        return Path(
+            np.array([*alphas, alpha]), models, unknown, last, 0.0, solver.passes, has_converged
         )
 
-        def point(penalty: float) -> Point:
-            model = pool.model
-            coef = scale * model.weights[:, 0] * scaling.factor[model.features, None]
-            centred = scale * model.intercepts[0] - scaling.centre[model.features] @ coef
-            places = features[model.features] if len(features) else model.features
-            held = weights[:, None] * is_held_out
-            losses = loss.value(pool.scores, pool.targets)
-            if loss.name == "huber":  # or one wild target would dwarf every gain
-                losses = np.minimum(losses, 20 * loss.delta * self.structure.outputs)
-            validation = float((held * losses).sum() / held.sum()) if held.any() else math.nan
-            return Point(
-                penalty * scale, flatten(coef, places, width), offset + centred, validation
-            )
-
-        with jax.enable_x64(True):
-            path, chosen, has_converged = self._anneal(pool, point, scale, tick)
-        return Fit(path, chosen, pool.passes, has_converged, ignored)
-
-    def _anneal(
-        self,
-        pool: Pool,
-        point: Callable[[float], Point],
-        scale: float,
-        tick: Callable[[int], object],
-    ) -> tuple[list[Point], int, bool]:
-        # First the intercept alone, which tells where the first column enters.
-        start = max(float(pool.appeal.max()), 1e-12 / pool.penalty_weights.max())
-        pool.solve(1e6 * start, 1e-3 * start, self.max_iter)
-        first = max(1.01 * float(pool.appeal.max()), 1e-3 * start)
-        path = [point(first)]
-        if self.alpha is not None:
-            target, penalty = self.alpha / scale, first
-            while penalty / 2 > max(target, 1e-4 * first):
-                penalty /= 2
-                pool.solve(penalty, _PATH_TOLERANCE * penalty, self.max_iter)
-                path.append(point(penalty))
-                tick(1)
-            tolerance = self.tol * (min(target, first) or 1e-3 * first)
-            has_converged = pool.solve(target, tolerance, self.max_iter)
-            return [*path, point(target)], len(path), has_converged
-
+    def by_validation(self, random: np.random.RandomState) -> Path:
+        """Let held-out rows choose the penalty, and how much of it to undo."""
+        problem = self.problem
+        if len(problem.targets) < 2:
+            solver, first = self._start(problem.weights[None])
+            models = [self._model(solver, solver.now.model)]
+            return Path(np.array([first]), models, np.array([np.nan]), 0, 0.0, solver.passes, True)
+        validation = Validation(problem.targets, problem.weights, problem.loss, random)
+        solver, first = self._start(validation.training_weights)
         # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
-        is_large = len(pool.rows) >= _MANY_ROWS
-        ratio, patience, slack = (2**-0.5, 2, 0.2) if is_large else (2 ** (-1 / 3), 5, 0.05)
-        best, converged, earlier = 0, [True], pool.model
-        while len(path) < MOST_EPOCHS and np.isfinite(path[0].validation_loss):
-            penalty, latest = first * ratio ** len(path), pool.model
-            pool.extrapolate(earlier, ratio)
-            earlier = latest
-            converged.append(pool.solve(penalty, slack * penalty, self.max_iter))
-            path.append(point(penalty))
-            tick(1)
-            # A gain too small to matter is not worth the extra nonzeros.
-            loss = path[best].validation_loss
-            if path[-1].validation_loss < loss - 2e-3 * loss - 1e-6 * path[0].validation_loss:
-                best = len(path) - 1
-            # Early on, a flat stretch may only mean that the signal has yet to enter.
-            has_turned = is_large and best and path[-1].validation_loss > 1.005 * loss
-            if has_turned or len(path) - 1 - best >= (patience if best else 2 * patience):
+        ratio, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
+        ends, converged = [(solver.now.model,) * 2], [True]
+        validation.record(solver.now.scores, solver.now.scores)
+        alphas = first * ratio ** np.arange(MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))
+        for alpha in alphas[1:]:
+            converged.append(self._solve(solver, alpha, slack, ratio))
+            terms = problem.penalty.times(alpha), problem.tolerance(alpha, slack / 2)
+            relaxed, scores = solver.relaxed(*terms)
+            validation.record(solver.now.scores, scores)
+            ends.append((_first_fold(solver.now.model), _first_fold(relaxed)))
+            if validation.has_passed_minimum():
                 break
-        return path, best, converged[best]
+        sizes = np.array([np.count_nonzero(plain.weights[0]) for plain, _ in ends])
+        chosen, index, curve = validation.choose(sizes)
+        share = float(RELAXATIONS[index])
+        models = [self._model(solver, _blend(*pair, share)) for pair in ends]
+        return Path(
+            alphas[: len(ends)], models, curve, chosen, share, solver.passes, converged[chosen]
+        )
 
-    def _without_empty_columns(self, x: Matrix, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
-        """A floating-point CSC copy of the columns that can matter, and their numbers."""
-        if self.structure.groups is not None:
-            return sparse.csc_array(as_float(x)), np.arange(x.shape[1])
-        # Validation cannot vouch for a column that a single row has.
-        counts = np.bincount(x.indices if len(rows) == x.shape[0] else x[rows].indices, minlength=1)
-        is_kept = counts >= (2 if self.alpha is None else 1)
-        is_kept[0] = True
-        features = np.flatnonzero(is_kept)
-        return sparse.csc_array(as_float(x[:, features])), features
+    def _start(self, weights: np.ndarray) -> tuple[Solver, float]:
+        """Fit what has no penalty. That tells at which penalty the first other feature enters."""
+        problem, shares = self.problem, weights / weights.sum(axis=1, keepdims=True)
+        start = problem.start if problem.fit_intercept else None
+        solver = Solver(problem.design, problem.targets, shares, problem.loss, start)
+        is_penalised = problem.strengths > 0
+        barrier = dataclasses.replace(
+            problem.penalty.times(0), l1=np.where(is_penalised, _BARRIER, 0)
+        )
+        solver.solve(barrier, problem.tolerance(0, _PATH_TOLERANCE), self.max_iter)
+        pressure = problem.penalty.pressure(solver.gradient).max(axis=(0, 1))
+        pressure = np.maximum(pressure, 1e-12 * problem.slope_unit)[is_penalised]
+        entries = pressure / problem.strengths[is_penalised]
+        return solver, 1.01 * float(entries.max()) if len(entries) else 0.0
 
-    def _scaled(self, columns: column_statistics.Columns) -> tuple[Scaling, np.ndarray]:
-        """Scale columns for the solver, and weight the penalty to keep its meaning."""
-        centre = columns.mean * self.fit_intercept
-        spread = np.hypot(columns.deviation, columns.mean - centre)
-        unit = np.ones_like(spread)  # a fixed alpha acts on the user's coefficients
-        if self.alpha is None:
-            # The size of the nonzero cells: full standardisation would favour rare columns.
-            unit = np.where(spread > 0, spread / np.sqrt(np.maximum(columns.density, 1e-300)), 1)
-        size = self.structure.group_maximum(spread / unit)
-        size[size == 0] = size.max() or 1
-        factor = (spread > 0) / (unit * size)
-        return Scaling.of(centre, factor, spread), np.sqrt(self.structure.group_size()) / size
+    def _solve(self, solver: Solver, alpha: float, slack: float, momentum: float) -> bool:
+        terms = self.problem.penalty.times(alpha), self.problem.tolerance(alpha, slack)
+        has_converged = solver.solve(*terms, self.max_iter, momentum)
+        self.tick(1)
+        return has_converged
 
-    def _folds(self, targets: np.ndarray) -> np.ndarray:
-        """Which rows each fold holds out. Fold 0 holds out none: it is the model returned."""
-        count = len(targets)
-        if self.alpha is not None or count < 2:
-            return np.zeros((count, 1), bool)
-        order = self.random.permutation(count)
-        if not self.loss.is_regression:  # dealing rows out class by class stratifies the folds
-            classes = targets @ np.arange(1, targets.shape[1] + 1)
-            order = order[np.argsort(classes[order], kind="stable")]
-        fold = np.empty(count, int)
-        fold[order] = 1 + np.arange(count) % 5
-        return np.asarray(fold[:, None] == np.arange(2 if count >= _MANY_ROWS else 6))
+    def _model(self, solver: Solver, folds: Linear) -> Model:
+        weights, intercepts = folds.weights[0], folds.intercepts[0]
+        return self.problem.model(solver.features[: weights.shape[1]], weights, intercepts)
+
+
+def _first_fold(model: Linear) -> Linear:
+    return Linear(model.weights[:1].copy(), model.intercepts[:1])
+
+
+def _blend(plain: Linear, relaxed: Linear, share: float) -> Linear:
+    return Linear(*((1 - share) * a + share * b for a, b in zip(plain, relaxed, strict=True)))
 
 
 def flatten(coef: np.ndarray, features: np.ndarray, width: int) -> sparse.csr_array:
