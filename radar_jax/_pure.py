@@ -8,7 +8,7 @@ import optax
 from radar_jax._engine import core
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
-from radar_jax._transform import Optimizer, check_version
+from radar_jax._transform import check_version, rule_of
 
 
 def init_state(method: optax.GradientTransformation, params: Tree) -> State:
@@ -18,7 +18,7 @@ def init_state(method: optax.GradientTransformation, params: Tree) -> State:
         method: From `radar`, `auto_radar` or `radar_jax.baselines`, not wrapped in anything.
         params: Any pytree of floating-point arrays.
     """
-    return core.init(_rule(method), params)
+    return core.init(rule_of(method), params)
 
 
 def dual_step(
@@ -33,7 +33,7 @@ def dual_step(
         state: The current state.
         gradient: Maps parameters to a stochastic gradient there. It is called once.
     """
-    rule = _rule(method)
+    rule = rule_of(method)
     check_version(state)
     return core.dual_step(rule, state, gradient(rule.query(state)))
 
@@ -70,7 +70,7 @@ def epoch_step(
         >>> int(state.count), centres.shape
         (300, (2, 2))
     """
-    rule = _rule(method)
+    rule = rule_of(method)
     if type(rule).is_epoch_over is core.Rule.is_epoch_over:
         raise ValueError("method has no epochs, so epoch_step would never return. Use run.")
     check_version(state)
@@ -79,12 +79,3 @@ def epoch_step(
         return gradient(rule.query(now), jax.random.fold_in(key, now.count + now.skipped))
 
     return core.epoch_step(rule, state, sample)
-
-
-def _rule(method: optax.GradientTransformation) -> core.Rule:
-    if not isinstance(method, Optimizer):
-        raise TypeError(
-            "method must come straight from radar, auto_radar or radar_jax.baselines, without "
-            f"optax wrappers; got {type(method).__name__}."
-        )
-    return method.rule

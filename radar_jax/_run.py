@@ -1,6 +1,5 @@
 """The driver: a whole run as one XLA program."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _transform
+from radar_jax import _transform, _wrappers
 from radar_jax._engine import pytrees
 from radar_jax._engine.pytrees import Tree
-from radar_jax._support import checks
+from radar_jax._support import checks, placement
 
 
 class RunState(NamedTuple):
@@ -65,8 +64,12 @@ def run(
     and over the numbers from which the optimizer is built. Step t uses
     `jax.random.fold_in(key, t)`, so resuming with the same key repeats one longer run exactly.
 
+    Like `lax.scan` on a new function, each call compiles, and keeps nothing afterwards. To compile
+    once for many calls, put it in a function of what varies and `jax.jit` that.
+
     Args:
-        optimizer: Any optax optimizer.
+        optimizer: An optax optimizer. One that needs the loss, such as `optax.lbfgs`, is given
+            `value`, `grad` and `value_fn` for the step's batch when `loss` is.
         start: The initial parameters, or the `state` of an earlier result.
         key: The source of all randomness.
         steps: How many gradients to draw.
@@ -93,57 +96,78 @@ def run(
     if (gradient is None) == (loss is None) or (loss is None) != (sampler is None):
         raise ValueError("Pass either gradient, or both loss and sampler.")
     state = start if isinstance(start, RunState) else begin(optimizer, start)
-    for inner in _transform.find_states(state.opt_state):
+    for inner in _wrappers.find_states(state.opt_state):
         _transform.check_version(inner)
     stops = checkpoints(steps, trace_points if metrics else 1)
-    result = _run(optimizer, gradient, loss, sampler, metrics, state, key, stops)
+
+    def one_step(state: RunState, key: jax.Array) -> RunState:
+        step_key = jax.random.fold_in(key, state.step)
+        if loss is not None and sampler is not None:
+            return descend(optimizer, state, loss, sampler(step_key))
+        return _advance(optimizer, state, gradient(state.params, step_key))  # type: ignore[misc]
+
+    # JAX holds a program as long as its function, so this one goes with the call.
+    result = jax.jit(lambda state, key: _loop(one_step, metrics, stops, state, key))(state, key)
     _transform.warn_if_skipped(result.skipped)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=range(5))
-def _run(
-    optimizer: optax.GradientTransformation,
-    gradient: Any,
-    loss: Any,
-    sampler: Any,
-    metrics: Any,
+def _loop(
+    one_step: Callable[[RunState, jax.Array], RunState],
+    metrics: Callable[[Tree, RunState], Tree] | None,
+    stops: np.ndarray,
     start: RunState,
     key: jax.Array,
-    stops: jax.Array,
 ) -> RunResult:
-    def one_step(_: jax.Array, state: RunState) -> RunState:
-        step_key = jax.random.fold_in(key, state.step)
-        if gradient is not None:
-            return advance(optimizer, state, gradient(state.params, step_key))
-        return advance(optimizer, state, jax.grad(loss)(state.params, sampler(step_key)))
-
     def stretch(state: RunState, length: jax.Array) -> tuple[RunState, Tree]:
-        state = jax.lax.fori_loop(0, length, one_step, state)
+        state = jax.lax.fori_loop(0, length, lambda _, now: one_step(now, key), state)
         return state, metrics(estimate(state), state) if metrics else None
 
-    state, trace = jax.lax.scan(stretch, start, jnp.diff(stops, prepend=0))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under shard_map the state varies with the key, and with whatever else a step reads.
+        start = placement.varying_with(start, key)
+        start = placement.varying_with(start, one_step(start, key))
+    lengths = np.diff(stops, prepend=np.int32(0))
+    state, trace = jax.lax.scan(stretch, start, jnp.asarray(lengths))
     return RunResult(estimate(state), state, trace, start.step + stops, skipped(state))
 
 
 def begin(optimizer: optax.GradientTransformation, params: Tree) -> RunState:
-    params = pytrees.cast_like(params, params)
-    return RunState(params, optimizer.init(params), jnp.zeros((), jnp.int32))
+    with jax.transfer_guard_host_to_device("allow"):  # for the fill values of jnp.zeros
+        params = pytrees.cast_like(params, params)
+        return RunState(params, optimizer.init(params), jnp.zeros((), jnp.int32))
 
 
-def advance(optimizer: optax.GradientTransformation, state: RunState, grads: Tree) -> RunState:
-    updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
-    return RunState(optax.apply_updates(state.params, updates), opt_state, state.step + 1)
+def descend(
+    optimizer: optax.GradientTransformation,
+    state: RunState,
+    loss: Callable[[Tree, Any], jax.Array],
+    batch: Any,
+) -> RunState:
+    def value_fn(params: Tree) -> jax.Array:
+        return loss(params, batch)
+
+    value, grads = jax.value_and_grad(value_fn)(state.params)
+    return _advance(optimizer, state, grads, value=value, grad=grads, value_fn=value_fn)
+
+
+def _advance(
+    optimizer: optax.GradientTransformation, state: RunState, grads: Tree, **extras: Any
+) -> RunState:
+    update = optax.with_extra_args_support(optimizer).update
+    updates, opt_state = update(grads, state.opt_state, state.params, **extras)
+    params = optax.apply_updates(state.params, updates)
+    return RunState(params, _wrappers.clear_accumulators(opt_state), state.step + 1)
 
 
 def estimate(state: RunState) -> Tree:
-    if not _transform.find_states(state.opt_state):
+    if not _wrappers.find_states(state.opt_state):
         return state.params
     return _transform.eval_params(state.opt_state, state.params)
 
 
 def skipped(state: RunState) -> jax.Array:
-    counts = [inner.skipped for inner in _transform.find_states(state.opt_state)]
+    counts = [inner.skipped for inner in _wrappers.find_states(state.opt_state)]
     return sum(counts, jnp.zeros((), jnp.int32))
 
 

@@ -1,5 +1,6 @@
 """The optax face of the engine."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from radar_jax import _wrappers
 from radar_jax import geometry as geometries
 from radar_jax._engine import core, pytrees
 from radar_jax._engine.core import State
@@ -21,31 +23,71 @@ from radar_jax.geometry import Geometry
 from radar_jax.schedules import Schedule
 
 
-class Optimizer(optax.GradientTransformationExtraArgs):
-    """An optax transform that remembers its rule, for the pure functions."""
+class _Optimizer:
+    """The owner of a transform's two functions, through which either leads back to the rule."""
 
-    rule: core.Rule
+    def __init__(self, rule: core.Rule) -> None:
+        self.rule = rule
+        self._with_constants = jax.jit(functools.partial(_update, rule))
 
+    def __reduce__(self) -> tuple[type, tuple[core.Rule]]:
+        return _Optimizer, (self.rule,)
 
-def from_rule(rule: core.Rule) -> Optimizer:
-    def init(params: Tree) -> State:
-        return core.init(rule, params)
+    def init(self, params: Tree) -> State:
+        return core.init(self.rule, params)
 
-    @jax.jit  # or an eager call would trace and compile the step's loops every time
-    def advance(grads: Tree, state: State, params: Tree) -> tuple[Tree, State]:
-        state = core.step(rule, state, grads)
-        target = pytrees.cast_like(rule.query(state), params)
-        return jax.tree.map(jnp.subtract, target, params), state
-
-    def update(grads: Tree, state: State, params: Tree = None, **_: Any) -> tuple[Tree, State]:
+    def update(
+        self, grads: Tree, state: State, params: Tree = None, **_: Any
+    ) -> tuple[Tree, State]:
         if params is None:
             raise ValueError("This optimizer needs params: call update(grads, state, params).")
         check_version(state)
-        return advance(grads, state, params)
+        params = _wrappers.trained(params, state.centre)
+        form, numbers = _take_apart(self.rule)
+        if checks.is_traced(state.count) and not checks.is_traced(numbers):
+            return self._with_constants(grads, state, params)  # which XLA can fold
+        return _with_arguments(form, jax.device_put(numbers), grads, state, params)
 
-    optimizer = Optimizer(init, update)  # type: ignore[arg-type]
-    optimizer.rule = rule
-    return optimizer
+
+def from_rule(rule: core.Rule) -> optax.GradientTransformationExtraArgs:
+    optimizer = _Optimizer(rule)
+    return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore[arg-type]
+
+
+def rule_of(method: optax.GradientTransformation) -> core.Rule:
+    owner = getattr(getattr(method, "update", None), "__self__", None)
+    if not isinstance(owner, _Optimizer):
+        raise TypeError(
+            "method must come straight from radar, auto_radar or radar_jax.baselines, without "
+            f"optax wrappers; got {type(method).__name__}."
+        )
+    return owner.rule
+
+
+def _take_apart(rule: core.Rule) -> tuple[Any, dict[int, Any]]:
+    """A rule's hashable form, and its floats and arrays by their position among its settings."""
+    leaves, structure = jax.tree.flatten(vars(rule))
+    kinds = float, np.floating, np.ndarray, jax.Array
+    numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
+    fixed = tuple(None if i in numbers else leaf for i, leaf in enumerate(leaves))
+    return (type(rule), structure, fixed), numbers
+
+
+# Rules of one form share a program, so `inject_hyperparams` may build a new one at every step.
+@functools.partial(jax.jit, static_argnums=0)
+def _with_arguments(
+    form: Any, numbers: dict[int, Any], grads: Tree, state: State, params: Tree
+) -> tuple[Tree, State]:
+    kind, structure, fixed = form
+    rule = kind(**structure.unflatten(numbers.get(i, leaf) for i, leaf in enumerate(fixed)))
+    return _update(rule, grads, state, params)
+
+
+def _update(rule: core.Rule, grads: Tree, state: State, params: Tree) -> tuple[Tree, State]:
+    core.check_like("params", params, state.centre)
+    state = core.step(rule, state, grads)
+    target = pytrees.cast_like(rule.query(state), params)
+    return jax.tree.map(jnp.subtract, target, params), state
 
 
 def radar(
@@ -123,38 +165,46 @@ def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
     """The estimate to evaluate or deploy, in the structure and dtypes of `params`.
 
     For `radar` it is the last completed centre, and for `auto_radar` the selected model. The state
-    is found inside wrappers such as `chain`, `partition`, `masked`, `MultiSteps` and
-    `apply_if_finite`. Leaves that another optimizer trains are returned as they are in `params`.
+    is found inside wrappers such as `chain`, `partition`, `masked`, `MultiSteps`, `flatten` and
+    `apply_if_finite`, and in a Flax NNX optimizer's `opt_state`. Leaves that another optimizer
+    trains, or none, are returned as they are in `params`.
 
     Outside `jit`, this warns if any gradient was skipped for not being finite.
 
     Raises:
         ValueError: If `opt_state` holds no state of this library, or one of an unknown format.
     """
-    states = find_states(opt_state)
+    states = _wrappers.find_states(opt_state)
     if not states:
         raise ValueError("opt_state holds no radar_jax state.")
     for state in states:
         check_version(state)
         warn_if_skipped(state.skipped)
-        params = _overlay(core.estimate(state), params)
+        params = _wrappers.overlay(core.estimate(state), params)
+    _warn_if_stuck(opt_state)
     return params
 
 
-def find_states(opt_state: optax.OptState) -> list[State]:
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, State))
-    return [node for node in nodes if isinstance(node, State)]
-
-
 def warn_if_skipped(skipped: Any) -> None:
-    if not checks.is_traced(skipped) and np.any(skipped):
-        message = f"{np.sum(skipped)} gradients were not finite and have been skipped."
+    count = 0 if checks.is_traced(skipped) else np.sum(jax.device_get(skipped))
+    if count:
+        message = f"{count} gradients were not finite and have been skipped."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _warn_if_stuck(opt_state: optax.OptState) -> None:
+    held = jax.tree.leaves(_wrappers.accumulators(opt_state))
+    if not checks.is_traced(held) and not all(jax.device_get(jnp.isfinite(g).all()) for g in held):
+        message = (
+            "optax.MultiSteps holds a gradient that is not finite and never clears it, so learning "
+            "has stopped. Give it should_skip_update_fn=optax.skip_not_finite."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def check_version(state: State) -> None:
     version = state.format_version
-    if not checks.is_traced(version) and np.any(np.asarray(version) != core.FORMAT_VERSION):
+    if not checks.is_traced(version) and np.any(jax.device_get(version) != core.FORMAT_VERSION):
         raise ValueError(
             f"This state has format version {version}, but this release of radar_jax reads "
             f"version {core.FORMAT_VERSION}. Upgrade radar_jax to open it."
@@ -163,8 +213,7 @@ def check_version(state: State) -> None:
 
 def checked_exponent(q: Scalar | None) -> Scalar | None:
     if q is not None:
-        if jnp.ndim(q) if checks.is_traced(q) else np.ndim(q):
-            raise ValueError(f"q must be a scalar, got {q!r}.")
+        checks.check_scalar("q", q)
         checks.check_at_least("q", q, 2)
     return q.item() if isinstance(q, np.generic) else q
 
@@ -173,13 +222,3 @@ def _checked_geometry(geometry: Geometry | None) -> Geometry:
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be made by radar_jax.geometry, got {geometry!r}.")
     return geometries.l1() if geometry is None else geometry
-
-
-def _overlay(estimate: Tree, params: Tree) -> Tree:
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    def pick(own: Any, given: Any) -> Any:
-        return given if is_masked(own) else jnp.array(own, jnp.result_type(given))
-
-    return jax.tree.map(pick, estimate, params, is_leaf=is_masked)

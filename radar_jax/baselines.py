@@ -11,7 +11,7 @@ from radar_jax import _transform, geometry
 from radar_jax._engine import core, norms, pytrees
 from radar_jax._engine.core import State, Step
 from radar_jax._engine.pytrees import Tree
-from radar_jax._support import checks
+from radar_jax._support import checks, placement
 from radar_jax._support.arithmetic import Scalar
 from radar_jax.schedules import Schedule
 
@@ -46,7 +46,7 @@ def eda(
 ) -> optax.GradientTransformationExtraArgs:
     """Epoch dual averaging: `radar` on the same schedule, but with one penalty throughout."""
     checks.check_at_least("penalty", penalty, 0)
-    penalties = penalty * jnp.ones(np.shape(schedule.penalties))
+    penalties = penalty * np.ones(np.shape(schedule.penalties))
     return _transform.radar(schedule._replace(penalties=penalties), q)
 
 
@@ -103,4 +103,5 @@ def _projection_level(point: Tree, radius: Scalar) -> jax.Array:
         return level, level + jnp.maximum(excess, 0).astype(dtype) / jnp.maximum(above, 1)
 
     start = jnp.array(-1, dtype), jnp.array(0, dtype)
+    start = placement.varying_with(start, point, radius)
     return jax.lax.while_loop(lambda levels: levels[1] > levels[0], improve, start)[1]

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from radar_jax import _run, _transform
+from radar_jax import _run, _transform, _wrappers
 from radar_jax._engine.pytrees import Tree
 from radar_jax._run import RunState
 from radar_jax._support import checks
@@ -97,7 +97,8 @@ def sweep(
         metric: Maps an estimate to a scalar. The default is `problem.error`.
         trace_points: How many evenly spaced records to keep.
         max_bytes: Roughly the memory to use on each device. More work than that runs in chunks.
-        devices: The devices to spread trials over. The default is all of this process's.
+        devices: The devices to spread trials over. The default is those of the mesh given to
+            `jax.set_mesh`, or else all of this process's.
         progress: Whether to show a progress bar. By default, long runs on a terminal do.
 
     Example:
@@ -116,13 +117,14 @@ def sweep(
     checks.check_positive("max_bytes", max_bytes)
     if not methods:
         raise ValueError("methods must hold at least one optimizer.")
-    mesh = Mesh(np.array(list(devices or jax.local_devices())[:trials]), ("trials",))
+    mesh = _mesh(devices, trials)
     stops = _run.checkpoints(steps, trace_points)
     groups = _plan(methods, problem, max_bytes)
     sizes = [_chunk_size(group, trials, mesh.size, max_bytes) for group in groups]
 
     pieces: dict[str, list[np.ndarray]] = {name: [] for name in methods}
-    with progress_bar(steps * sum(-(-trials // size) for size in sizes), progress, "step") as tick:
+    total = steps * sum(-(-trials // size) for size in sizes)
+    with jax.set_mesh(mesh), progress_bar(total, progress, "step") as tick:
         for group, size in zip(groups, sizes, strict=True):
             run_chunk = _compile(group, problem, metric or problem.error, mesh, stops, tick)
             chunks = [run_chunk(key, first + np.arange(size)) for first in range(0, trials, size)]
@@ -136,6 +138,14 @@ def sweep(
         return Curve(stops, np.concatenate(pieces[name]).reshape(shape), settings)
 
     return {name: curve(name) for name in methods}
+
+
+def _mesh(devices: Sequence[Any] | None, trials: int) -> Mesh:
+    """A mesh that is in force serves as it is, since the problem's arrays may be typed with it."""
+    ambient = jax.sharding.get_mesh()
+    if not (devices or ambient.empty):
+        return ambient
+    return Mesh(np.array(list(devices or jax.local_devices())[:trials]), ("trials",))
 
 
 class _Job(NamedTuple):
@@ -196,10 +206,10 @@ def _compile(
     tick: Callable[[int], object],
 ) -> Callable[[jax.Array, np.ndarray], list[np.ndarray]]:
     """A function from trial numbers to each job's metric, of shape (trials, points, records)."""
-    by_trial = PartitionSpec("trials")
+    by_trial, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
     def begin(_: jax.Array) -> list[RunState]:
-        zeros = jnp.zeros_like(problem.optimum)
+        zeros = jnp.zeros(problem.optimum.shape, problem.optimum.dtype)
         return [job.over_points(lambda opt: _run.begin(opt, zeros)) for job in group]
 
     def stretch(
@@ -211,7 +221,7 @@ def _compile(
             batch = problem.sample(jax.random.fold_in(trial_key, step))
 
             def advance(optimizer: optax.GradientTransformation, state: RunState) -> RunState:
-                return _run.advance(optimizer, state, jax.grad(problem.loss)(state.params, batch))
+                return _run.descend(optimizer, state, problem.loss, batch)
 
             return [job.over_points(advance, s) for job, s in zip(group, states, strict=True)]
 
@@ -221,24 +231,28 @@ def _compile(
             for job, state in zip(group, states, strict=True)
         ]
 
-    # Trials never communicate, and shard_map keeps each device's loops from waiting on the rest.
-    spread = jax.shard_map(
-        jax.vmap(stretch, in_axes=(0, 0, None, None)),
-        mesh=mesh,
-        in_specs=(by_trial, by_trial, PartitionSpec(), PartitionSpec()),
-        out_specs=by_trial,
-        check_vma=False,
-    )
-    begin_all = jax.jit(jax.vmap(begin), out_shardings=NamedSharding(mesh, by_trial))
-    stretch_all = jax.jit(spread, donate_argnums=0)
+    def spread(function: Callable[..., Tree], *specs: PartitionSpec) -> Callable[..., Tree]:
+        # Trials never communicate, and shard_map keeps each device's loops from waiting on the
+        # rest. But it cannot close over a problem's arrays if an explicit mesh has typed them.
+        each = jax.vmap(function, in_axes=[0 if spec else None for spec in specs])
+        if mesh.explicit_axes:
+            return each
+        return jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=by_trial, check_vma=False)
+
+    begin_all = jax.jit(spread(begin, by_trial), out_shardings=NamedSharding(mesh, by_trial))
+    stretch_all = jax.jit(spread(stretch, by_trial, by_trial, whole, whole), donate_argnums=0)
 
     def run_chunk(key: jax.Array, trials: np.ndarray) -> list[np.ndarray]:
-        states, records = begin_all(trials), []
+        numbers = jax.device_put(trials, NamedSharding(mesh, by_trial))
+        key = jax.device_put(key, NamedSharding(mesh, whole))
+        states, records = begin_all(numbers), []
         for span in itertools.pairwise([0, *stops]):
-            states, record = stretch_all(states, trials, key, np.array(span, np.int32))
+            ends = jax.device_put(np.array(span, np.int32), NamedSharding(mesh, whole))
+            states, record = stretch_all(states, numbers, key, ends)
             records.append(jax.device_get(record))
             tick(int(span[1] - span[0]))
-        _transform.warn_if_skipped(sum(np.sum(_run.skipped(state)) for state in states))
+        counts = [inner.skipped for inner in _wrappers.find_states(states)]
+        _transform.warn_if_skipped(sum(np.sum(count) for count in jax.device_get(counts)))
         return [np.stack(job_records, axis=-1) for job_records in zip(*records, strict=True)]
 
     return run_chunk

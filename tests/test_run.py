@@ -1,6 +1,9 @@
 """The driver and the pure functions."""
 
+import dataclasses
 import functools
+import gc
+import weakref
 
 import chex
 import jax
@@ -98,6 +101,49 @@ def test_runs_any_optax_optimizer():
     np.testing.assert_allclose(
         run(optax.sgd(0.05), START, KEY, 300).estimate, np.eye(5)[0], atol=0.1
     )
+
+
+def test_an_optimizer_that_needs_the_loss_is_given_it():
+    options = {"loss": lambda w, _: jnp.sum((w - 1) ** 2), "sampler": lambda key: key}
+    result = radar_jax.run(optax.lbfgs(), START, KEY, 3, **options)
+    np.testing.assert_allclose(result.estimate, 1, atol=1e-5)
+
+
+@dataclasses.dataclass
+class Pull:  # mutable, and so not hashable
+    target: jax.Array
+
+    def __call__(self, w, key):
+        return w - self.target
+
+
+def test_a_call_reads_its_functions_afresh_and_keeps_nothing():
+    def estimate(gradient):
+        return radar_jax.run(METHODS["radar"], START, KEY, 40, gradient=gradient).estimate
+
+    pull = Pull(jnp.ones(5))
+    first, data = estimate(pull), weakref.ref(pull.target)
+    pull.target = -pull.target
+    gc.collect()
+    assert data() is None
+    assert np.all(first > 0)
+    np.testing.assert_array_equal(estimate(pull), -first)
+
+
+def test_a_jitted_caller_traces_once_and_leaks_no_tracer():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @jax.vmap
+    @chex.assert_max_traces(1)
+    def fit(target, penalty):
+        method = radar_jax.baselines.rda(penalty=penalty, step_size=1.0)
+        return radar_jax.run(method, START, KEY, 5, gradient=Pull(target)).estimate
+
+    with jax.checking_leaks():
+        up, down = (fit(sign * jnp.ones(2), jnp.array([0.1, 2.0])) for sign in (1, -1))
+    np.testing.assert_array_equal(np.sign(up[:, 0]), [1, 0])
+    np.testing.assert_array_equal(up, -down)
 
 
 def test_reports_skipped_gradients():

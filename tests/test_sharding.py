@@ -1,5 +1,7 @@
+import functools
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import radar_jax
 
-DIM, BATCH = 256, 8
+DIM, BATCH, KEY = 256, 8, jax.random.key(0)
 METHODS = {"radar": radar_jax.radar(small_schedule()), "auto": radar_jax.auto_radar()}
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 COLLECTIVE = r"= (.*) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
@@ -69,6 +71,77 @@ def test_explicit_sharding(method, x64):
         sharded = estimate(jnp.zeros(DIM, out_sharding=P("a")))
     assert sharded.sharding.spec == P("a")
     np.testing.assert_allclose(np.asarray(sharded), np.asarray(expected), atol=1e-9)
+
+
+GEOMETRIES = {
+    "rows": radar_jax.geometry.rows(),
+    "groups": radar_jax.geometry.groups([0, 1, 1, 0]),
+    "low_rank": radar_jax.geometry.low_rank(),
+}
+FACTORIES = {
+    "radar": functools.partial(radar_jax.radar, small_schedule()),
+    "auto": radar_jax.auto_radar,
+}
+
+
+@pytest.mark.parametrize("factory", FACTORIES.values(), ids=FACTORIES)
+@pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
+def test_every_geometry_keeps_its_types_on_an_explicit_mesh(factory, geometry):
+    optimizer = factory(geometry=geometry)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
+        params = jnp.ones((4, 6), out_sharding=P("a", "b"))
+        before = params, optimizer.init(params)
+        after = jax.eval_shape(optimizer.update, params, before[1], params)
+        specs = [[jax.typeof(x).sharding.spec for x in jax.tree.leaves(t)] for t in (before, after)]
+    assert specs[0] == specs[1]
+
+
+@pytest.mark.parametrize("name", ["groups", "low_rank"])
+def test_an_explicit_mesh_that_is_not_set_changes_no_result(name):
+    def estimate(start):
+        method = FACTORIES["radar"](geometry=GEOMETRIES[name])
+        return radar_jax.run(method, start, KEY, 10, gradient=lambda w, _: w - 1).estimate
+
+    start = jax.random.normal(KEY, (4, 6))
+    sharded = estimate(jax.device_put(start, NamedSharding(jax.make_mesh((2,), ("a",)), P("a"))))
+    assert not sharded.is_fully_replicated
+    np.testing.assert_allclose(np.asarray(sharded), estimate(start), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [*METHODS.values(), radar_jax.baselines.projected_sgd(radius=1.0, convexity=1.0)],
+    ids=[*METHODS, "projected_sgd"],
+)
+def test_shard_map_runs_a_problem_on_each_device(method, x64):
+    def trial(target):
+        def gradient(w, _):
+            return w - target
+
+        by_run = radar_jax.run(method, jnp.zeros(3), KEY, 10, gradient=gradient).state.params
+        return by_run, train(method, jnp.zeros_like(target), gradient, jnp.zeros(10))[0]
+
+    mesh, targets = jax.make_mesh((2,), ("a",)), np.array([[1.0, 0, 0], [0, -2, 0]])
+    mapped = jax.shard_map(trial, mesh=mesh, in_specs=P("a"), out_specs=P("a"))
+    found = jax.device_get(
+        jax.jit(mapped)(jax.device_put(targets.ravel(), NamedSharding(mesh, P("a"))))
+    )
+    alone = jax.vmap(lambda t: train(method, 0 * t, lambda w, _: w - t, jnp.zeros(10))[0])(targets)
+    chex.assert_trees_all_close(*found, np.ravel(alone), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_sweep_under_a_set_mesh(kind):
+    def values(problem, **options):
+        grid = radar_jax.sweeps.Grid(radar_jax.baselines.rda, {"penalty": [0.1], "step_size": [1]})
+        curves = radar_jax.sweeps.sweep({"it": grid}, problem, KEY, steps=10, trials=3, **options)
+        return curves["it"].values
+
+    outside = radar_jax.problems.regression(KEY, dim=8)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (kind, kind))):
+        on_it = values(radar_jax.problems.regression(KEY, dim=8))
+        beside_it = values(outside, devices=jax.devices()[:2])
+    np.testing.assert_allclose(on_it, beside_it, rtol=1e-5)
 
 
 @every_method

@@ -4,12 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
 from radar_jax._engine import norms, pytrees
 from radar_jax._engine.pytrees import Tree
+from radar_jax._support import placement
 
 FORMAT_VERSION = 1
 _SETTLE_EVERY = 4096
@@ -78,12 +80,19 @@ class Restart(NamedTuple):
 
 
 class Rule(abc.ABC):
-    """What differs between methods. The defaults describe one endless epoch."""
+    """What differs between methods. The defaults describe one endless epoch.
+
+    A rule is a dataclass of its settings. Floats and arrays among them may be traced; the rest
+    must be hashable, and select the compiled program.
+    """
 
     geometry: norms.Geometries
 
     def init(self, centre: Tree, params: Tree) -> Any:
-        """The first `memory`. `centre` is `params` in the state's precision."""
+        """The first `memory`. `centre` is `params` in the state's precision.
+
+        Keep it to finite numbers, with no booleans: `optax.lookahead` does arithmetic on it.
+        """
         return ()
 
     def feed(self, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
@@ -117,6 +126,15 @@ def estimate(state: State) -> Tree:
 
 
 def init(rule: Rule, params: Tree) -> State:
+    """The first state. It holds the values of `params`, so abstract ones leave it abstract."""
+    if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
+        return jax.eval_shape(lambda params: init(rule, params), params)
+    # Outside jit, even the fill value of jnp.zeros counts as a transfer.
+    with jax.transfer_guard_host_to_device("allow"):
+        return placement.varying_with(_first_state(rule, params), vars(rule))
+
+
+def _first_state(rule: Rule, params: Tree) -> State:
     def own_copy(leaf: Any) -> jax.Array:
         dtype = jnp.result_type(leaf)
         if not jnp.issubdtype(dtype, jnp.floating):
@@ -148,7 +166,7 @@ def dual_step(rule: Rule, state: State, grads: Tree) -> State:
         state = _iterate(rule, state, grads)
         return pytrees.when(_is_unsettled(state), _settle, state)
 
-    return rule.feed(state, _as_gradient(grads, state.centre), advance)
+    return _feed(rule, state, grads, advance)
 
 
 def step(rule: Rule, state: State, grads: Tree) -> State:
@@ -162,7 +180,7 @@ def step(rule: Rule, state: State, grads: Tree) -> State:
         is_due = _is_due(rule, state)
         return pytrees.when(is_due | _is_unsettled(state), tidy, state)
 
-    return rule.feed(state, _as_gradient(grads, state.centre), advance)
+    return _feed(rule, state, grads, advance)
 
 
 def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> State:
@@ -173,6 +191,12 @@ def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> S
 
     last = jax.lax.while_loop(goes_on, lambda now: dual_step(rule, now, gradient(now)), state)
     return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
+
+
+def _feed(rule: Rule, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
+    check_like("gradients", grads, state.centre)
+    state = placement.varying_with(state, grads, vars(rule))
+    return rule.feed(state, pytrees.cast_like(grads, state.centre), advance)
 
 
 def _iterate(rule: Rule, state: State, grads: Tree) -> State:
@@ -224,12 +248,11 @@ def _is_due(rule: Rule, state: State) -> jax.Array:
     return (state.epoch_count > 0) & rule.is_epoch_over(state)
 
 
-def _as_gradient(grads: Tree, centre: Tree) -> Tree:
-    def convert(leaf: Any, model: jax.Array) -> jax.Array:
-        if jnp.shape(leaf) != model.shape:
-            raise ValueError(
-                f"A gradient has shape {jnp.shape(leaf)}, but its parameter has {model.shape}."
-            )
-        return jnp.asarray(leaf, model.dtype)
-
-    return jax.tree.map(convert, grads, centre)
+def check_like(name: str, tree: Tree, centre: Tree) -> None:
+    """Refuse a tree that would otherwise be broadcast against the state."""
+    chex.assert_trees_all_equal_shapes(
+        jax.tree.map(jnp.asarray, tree),
+        centre,
+        custom_message=f"The {name} must have the shapes of the parameters given to init",
+        exception_type=ValueError,
+    )

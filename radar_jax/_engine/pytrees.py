@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
+from radar_jax._support import placement
 from radar_jax._support.arithmetic import Scalar
 
 Tree: TypeAlias = Any
@@ -47,7 +48,12 @@ def add(first: Tree, second: Tree) -> Tree:
 
 
 def cast_like(tree: T, model: Tree) -> T:
-    return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, jnp.result_type(other)), tree, model)
+    """Give each leaf the type of its model: the dtype, and the placement on a mesh."""
+
+    def cast(leaf: Any, other: Any) -> jax.Array:
+        return placement.placed_like(jnp.asarray(leaf, jnp.result_type(other)), other)
+
+    return jax.tree.map(cast, tree, model)
 
 
 def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
@@ -69,4 +75,6 @@ def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         return jnp.zeros_like(carry[0]), cast_like(change(carry[1]), carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], once, (flag, value))[1]
+    return jax.lax.while_loop(lambda carry: carry[0], once, placement.varying_with((flag, value)))[
+        1
+    ]

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -15,13 +16,18 @@ def check_at_least(name: str, value: Any, bound: float, *, strict: bool = False)
     """Require finite numbers no smaller than `bound`, or above it when `strict`."""
     if is_traced(value):
         return
-    entries = np.asarray(value)
+    entries = np.asarray(jax.device_get(value))
     if entries.dtype.kind in "OSUbc":
         raise TypeError(f"{name} must be numeric, got {value!r}.")
     entries = entries.astype(float)
     if not np.all(np.isfinite(entries) & (entries > bound if strict else entries >= bound)):
         relation = "greater than" if strict else "at least"
         raise ValueError(f"{name} must be finite and {relation} {bound:g}, got {value!r}.")
+
+
+def check_scalar(name: str, value: Any) -> None:
+    array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(jax.device_get(value))
+    chex.assert_rank(array, 0, custom_message=f"{name} must be a scalar", exception_type=ValueError)
 
 
 def check_positive(name: str, value: Any) -> None:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from radar_jax._support import placement
 from radar_jax._support.arithmetic import Scalar, divide
 
 Rebuild = Callable[[jax.Array], jax.Array]
@@ -140,7 +141,11 @@ class Groups(_Blocks):
 
     def gather(self, x: jax.Array) -> jax.Array:
         per_label = jnp.sum(x, axis=tuple(range(self.labels.ndim, x.ndim)))
-        return jnp.zeros(self.count(x.shape), x.dtype).at[self.labels].add(per_label)
+        return (
+            jnp.zeros(self.count(x.shape), x.dtype)
+            .at[self.labels]
+            .add(placement.replicated(per_label))
+        )
 
     def spread(self, values: jax.Array, ndim: int) -> jax.Array:
         return jnp.expand_dims(values[self.labels], tuple(range(self.labels.ndim, ndim)))
@@ -160,14 +165,16 @@ class LowRank(_Composite):
         if x.size == 0:
             return jnp.zeros(0, x.dtype), lambda _: x
         finite = jnp.all(jnp.isfinite(x))  # LAPACK must not see NaN, but the caller must
-        left, values, right = jnp.linalg.svd(jnp.where(finite, x, 0), full_matrices=False)
+        whole = placement.replicated(jnp.where(finite, x, 0))
+        left, values, right = jnp.linalg.svd(whole, full_matrices=False)
         # Below rounding level the singular vectors are arbitrary.
         is_real = values > jnp.finfo(x.dtype).eps * max(x.shape) * values[0]
 
         def rebuild(new: jax.Array) -> jax.Array:
-            return jnp.matmul(left * (new * is_real)[None, :], right, precision="highest")
+            product = jnp.matmul(left * (new * is_real)[None, :], right, precision="highest")
+            return placement.placed_like(product, x)
 
-        return jnp.where(finite, values * is_real, jnp.nan), rebuild
+        return jnp.where(finite, values * is_real, 0 * jnp.sum(x)), rebuild
 
     def block_sum(self, x: jax.Array) -> jax.Array:
         return jnp.sum(x, keepdims=True)

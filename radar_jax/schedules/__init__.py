@@ -7,6 +7,7 @@ import dataclasses
 import math
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 
@@ -63,15 +64,14 @@ def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Sca
     def per_epoch(name: str, given: Any, *, strict: bool) -> Any:
         values = _as_array(name, given)
         checks.check_at_least(name, values, 0, strict=strict)
-        if values.shape not in ((), lengths.shape):
-            raise ValueError(
-                f"{name} must have one entry for each of the {lengths.size} epoch_lengths, "
-                f"got shape {values.shape}."
+        if values.ndim:
+            message = f"{name} must have one entry for each of the {lengths.size} epoch_lengths"
+            chex.assert_equal_shape(
+                [values, lengths], custom_message=message, exception_type=ValueError
             )
         return values * np.ones(lengths.shape)
 
-    if _as_array("radius", radius).ndim:
-        raise ValueError(f"radius must be a scalar, got {radius!r}.")
+    checks.check_scalar("radius", _as_array("radius", radius))
     checks.check_positive("radius", radius)
     return Schedule(
         epoch_lengths=lengths.astype(np.int32),
