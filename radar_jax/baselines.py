@@ -70,9 +70,10 @@ class _Rda(_SingleEpoch):
         shrunk = jax.tree.map(
             lambda mu: self.geometry.shrink(mu, count * self.penalty), dual.value()
         )
-        direction, norm = norms.steepest(norms.split(self.geometry, shrunk), q)
+        parts = norms.split(self.geometry, shrunk)
+        norm = norms.power_norm(parts.magnitudes, q)
         distance = self.step_size / jnp.sqrt(count) * norm / (q - 1)
-        iterate = pytrees.scale(-distance, direction)
+        iterate = pytrees.scale(-distance, norms.steepest(parts, norm, q))
         return Step(dual, state.memory, jnp.isfinite(distance), lambda _: iterate)
 
 

@@ -56,14 +56,14 @@ def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
     return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
 
 
-def power_norm(magnitudes: Tree, power: Scalar) -> jax.Array:
-    peak = pytrees.largest(magnitudes)  # 80 ** 20 already overflows float32
+def power_norm(magnitudes: Tree, power: Scalar, peak: jax.Array | None = None) -> jax.Array:
+    """The norm of a pytree's entries. `peak` is the largest, if the caller has it."""
+    peak = pytrees.largest(magnitudes) if peak is None else peak  # 80 ** 20 overflows float32
     inverse = divide(1, peak)
-    return peak * pytrees.sum_of(lambda m: (m * inverse) ** power, magnitudes) ** (1 / power)
+    return peak * pytrees.sum_of(lambda m: jnp.abs(m * inverse) ** power, magnitudes) ** (1 / power)
 
 
-def steepest(parts: Split, q: Scalar) -> tuple[Tree, jax.Array]:
-    """The direction of unit p-norm that is best aligned with a dual vector, and its q-norm."""
-    norm = power_norm(parts.magnitudes, q)
+def steepest(parts: Split, norm: jax.Array, q: Scalar) -> Tree:
+    """The direction of unit p-norm that is best aligned with a dual vector of the given q-norm."""
     inverse = divide(1, norm)
-    return parts.rebuild(lambda m: (m * inverse) ** (q - 1)), norm
+    return parts.rebuild(lambda m: (m * inverse) ** (q - 1))

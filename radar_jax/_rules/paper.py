@@ -1,13 +1,14 @@
 """Algorithm 1 of Agarwal, Negahban and Wainwright. `docs/algorithm.md` maps the symbols."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from radar_jax._engine import norms, pytrees
-from radar_jax._engine.core import Restart, Rule, State, Step
+from radar_jax._engine.core import Restart, Rule, State, Step, Sum
 from radar_jax._engine.pytrees import Tree
 from radar_jax._support.arithmetic import Scalar
 from radar_jax.geometry import Geometry
@@ -33,12 +34,14 @@ class PaperRule(Rule):
 
         signs = norms.subgradient(self.geometry, state.iterate)
         dual = state.dual.add(jax.tree.map(lambda g, sign: g + penalty * sign, grads, signs))
-        direction, norm = norms.steepest(norms.split(self.geometry, dual.value()), q)
+        norm, split = _measure(self.geometry, dual, q)
         distance = radius * jnp.minimum(1, radius * step_size * norm / (q - 1))  # p - 1 = 1/(q - 1)
-        iterate = jax.tree.map(lambda y, unit: y - distance * unit, state.centre, direction)
-        return Step(
-            dual, state.memory, jnp.isfinite(norm) & jnp.isfinite(distance), lambda _: iterate
-        )
+
+        def mirror(now: State) -> Tree:
+            direction = norms.steepest(split(now.dual), norm, q)
+            return jax.tree.map(lambda y, unit: y - distance * unit, now.centre, direction)
+
+        return Step(dual, state.memory, jnp.isfinite(norm) & jnp.isfinite(distance), mirror)
 
     def is_epoch_over(self, state: State) -> jax.Array:
         return state.epoch_count >= _current(self.schedule.epoch_lengths, state, jnp.int32)
@@ -71,6 +74,20 @@ class HalvingRule(PaperRule):
         error = jax.tree.map(jnp.subtract, point, pytrees.cast_like(self.schedule.optimum, point))
         norm = norms.power_norm(norms.split(self.geometry, error).magnitudes, q / (q - 1))
         return norm.astype(pytrees.scalar_dtype(point))
+
+
+def _measure(
+    geometry: Geometry, dual: Sum, q: Scalar
+) -> tuple[jax.Array, Callable[[Sum], norms.Split]]:
+    """The q-norm of a sum, and a function that splits the same sum once it is in the state."""
+    if type(geometry) is not Geometry:
+        parts = norms.split(geometry, dual.value())
+        return norms.power_norm(parts.magnitudes, q), lambda _: parts
+    # For l1, each use adds the sum's two parts itself, which is cheaper than storing the result.
+    # The barrier keeps XLA from merging those additions.
+    peak = pytrees.largest(jax.lax.optimization_barrier(dual).value())
+    norm = norms.power_norm(dual.value(), q, peak)
+    return norm, lambda stored: norms.split(geometry, stored.value())
 
 
 def _current(values: Any, state: State, dtype: Any) -> jax.Array:
