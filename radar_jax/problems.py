@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from radar_jax import losses
-from radar_jax._support import checks
+from radar_jax._support import checks, hashed
 
 __all__ = ["Problem", "classification", "finite_pool", "regression"]
 
 Batch = tuple[jax.Array, jax.Array]
 Design = Literal["uniform", "autoregressive", "equicorrelated"]
+Generator = Literal["jax", "hash"]
 Loss = Callable[[jax.Array, jax.Array], jax.Array]
 
 
@@ -66,6 +67,7 @@ def regression(
     design: Design = "uniform",
     correlation: float = 0.0,
     batch_size: int = 1,
+    generator: Generator = "jax",
 ) -> Problem:
     """Least squares with Gaussian noise. The defaults are the paper's simulation.
 
@@ -81,6 +83,9 @@ def regression(
             `correlation`^|i - j| for "autoregressive" or `correlation` for "equicorrelated".
         correlation: In [0, 1), for the Gaussian designs.
         batch_size: Examples in each sample.
+        generator: Where the features' random bits come from. "hash" mixes each feature's index
+            with 64 bits drawn from the key, which is much cheaper than `jax.random` and gives other
+            samples of the same distribution. Its Gaussian features have float32's resolution.
     """
     checks.check_at_least("noise_std", noise_std, 0)
 
@@ -88,7 +93,7 @@ def regression(
         return score + noise_std * jax.random.normal(key, dtype=score.dtype)
 
     optimum = _optimum(key, dim, sparsity, lq)
-    draw = _examples(optimum, design, correlation, respond)
+    draw = _examples(optimum, design, correlation, generator, respond)
     return Problem(optimum, draw, losses.least_squares, batch_size)
 
 
@@ -102,6 +107,7 @@ def classification(
     design: Design = "uniform",
     correlation: float = 0.0,
     batch_size: int = 1,
+    generator: Generator = "jax",
 ) -> Problem:
     """Labels ±1 from a logistic model. The other arguments are those of `regression`.
 
@@ -114,7 +120,8 @@ def classification(
         return jnp.where(is_positive, 1, -1).astype(score.dtype)
 
     optimum = _optimum(key, dim, sparsity, lq)
-    return Problem(optimum, _examples(optimum, design, correlation, respond), loss, batch_size)
+    draw = _examples(optimum, design, correlation, generator, respond)
+    return Problem(optimum, draw, loss, batch_size)
 
 
 def finite_pool(problem: Problem, key: jax.Array, size: int) -> Problem:
@@ -153,10 +160,13 @@ def _examples(
     optimum: jax.Array,
     design: Design,
     correlation: float,
+    generator: Generator,
     respond: Callable[[jax.Array, jax.Array], jax.Array],
 ) -> Callable[[jax.Array], Batch]:
     if design not in _DESIGNS:
         raise ValueError(f"design must be one of {sorted(_DESIGNS)}, got {design!r}.")
+    if generator not in _GENERATORS:
+        raise ValueError(f"generator must be one of {sorted(_GENERATORS)}, got {generator!r}.")
     if not 0 <= correlation < 1:
         raise ValueError(f"correlation must be in [0, 1), got {correlation}.")
     if correlation and design == "uniform":
@@ -164,21 +174,31 @@ def _examples(
 
     def draw(key: jax.Array) -> Batch:
         feature_key, target_key = jax.random.split(key)
-        features = _DESIGNS[design](feature_key, optimum, correlation)
+        features = _DESIGNS[design](_GENERATORS[generator], feature_key, optimum, correlation)
         return features, respond(target_key, features @ optimum)
 
     return draw
 
 
-def _uniform(key: jax.Array, like: jax.Array, correlation: float) -> jax.Array:
+def _int16_pairs(key: jax.Array, size: int) -> jax.Array:
     # Random bits cost more than the optimizer's step, so each word yields two features.
-    words = jax.random.bits(key, ((like.size + 1) // 2,), jnp.uint32).view(jnp.int32)
-    halves = jnp.concatenate([words >> 16, (words << 16) >> 16])[: like.size]
-    return (halves.astype(like.dtype) + 0.5) / 2**15
+    words = jax.random.bits(key, ((size + 1) // 2,), jnp.uint32).view(jnp.int32)
+    return jnp.concatenate([words >> 16, (words << 16) >> 16])[:size]
 
 
-def _autoregressive(key: jax.Array, like: jax.Array, correlation: float) -> jax.Array:
-    shocks = jax.random.normal(key, like.shape, like.dtype)
+class _Source(NamedTuple):
+    int16: Callable[[jax.Array, int], jax.Array]  # uniform on the range of an int16
+    normal: Callable[[jax.Array, tuple[int], Any], jax.Array]
+
+
+def _uniform(source: _Source, key: jax.Array, like: jax.Array, correlation: float) -> jax.Array:
+    return (source.int16(key, like.size).astype(like.dtype) + 0.5) / 2**15
+
+
+def _autoregressive(
+    source: _Source, key: jax.Array, like: jax.Array, correlation: float
+) -> jax.Array:
+    shocks = source.normal(key, (like.size,), like.dtype)
     x = shocks.at[1:].multiply(math.sqrt(1 - correlation**2))
     # Each pass doubles the length of the recursion that has been unrolled.
     lag = 1
@@ -187,11 +207,17 @@ def _autoregressive(key: jax.Array, like: jax.Array, correlation: float) -> jax.
     return x
 
 
-def _equicorrelated(key: jax.Array, like: jax.Array, correlation: float) -> jax.Array:
-    shocks = jax.random.normal(key, (like.size + 1,), like.dtype)
+def _equicorrelated(
+    source: _Source, key: jax.Array, like: jax.Array, correlation: float
+) -> jax.Array:
+    shocks = source.normal(key, (like.size + 1,), like.dtype)
     return math.sqrt(1 - correlation) * shocks[1:] + math.sqrt(correlation) * shocks[0]
 
 
+_GENERATORS = {
+    "jax": _Source(_int16_pairs, jax.random.normal),
+    "hash": _Source(hashed.int16, hashed.normal),
+}
 _DESIGNS = {
     "uniform": _uniform,
     "autoregressive": _autoregressive,

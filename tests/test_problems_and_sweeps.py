@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import small_schedule
 from matplotlib import pyplot
+from scipy import stats
 
 import radar_jax
 from radar_jax import problems
@@ -24,15 +26,38 @@ LAGS = np.abs(np.arange(7)[:, None] - np.arange(7))
         ("equicorrelated", 0.4, np.where(LAGS, 0.4, 1)),
     ],
 )
-def test_designs_have_their_covariance(design, correlation, covariance, dtype):
-    problem = problems.regression(
-        KEY, dim=7, sparsity=2, design=design, correlation=correlation, batch_size=40_000
-    )
-    x, y = problem.sample(KEY)
+@pytest.mark.parametrize("generator", ["jax", "hash"])
+def test_designs_have_their_covariance(design, correlation, covariance, generator, dtype):
+    options = {"design": design, "correlation": correlation, "generator": generator}
+    problem = problems.regression(KEY, dim=7, sparsity=2, batch_size=40_000, **options)
+    x, y = jax.jit(problem.sample)(KEY)
     assert x.dtype == dtype
     np.testing.assert_allclose(x.T @ x / len(x), covariance, atol=0.03)
     assert np.var(y - x @ problem.optimum) == pytest.approx(0.5, rel=0.03)
     assert sorted(np.abs(problem.optimum).tolist()) == [0] * 5 + [1] * 2
+
+
+@pytest.mark.parametrize(
+    ("design", "law"), [("uniform", stats.uniform(-1, 2)), ("autoregressive", stats.norm())]
+)
+def test_hashed_features_are_independent_draws_of_their_law(design, law):
+    size = 1024
+    problem = problems.regression(KEY, dim=size, design=design, generator="hash")
+    x = np.asarray(jax.jit(jax.vmap(lambda i: problem.draw(jax.random.key(i))[0]))(np.arange(size)))
+    u = law.cdf(x.astype(float))
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3
+    for axis, lag in itertools.product((0, 1), (1, 2, 3, 16, 256)):
+        pairs = u.ravel(), np.roll(u, lag, axis).ravel()
+        assert stats.chisquare(np.histogram2d(*pairs, 32, [[0, 1]] * 2)[0].ravel()).pvalue > 1e-4
+    # Any linear dependence among rows or columns would show beyond the edge of the spectrum.
+    assert np.linalg.norm(x / law.std(), 2) == pytest.approx(2 * np.sqrt(size), rel=0.015)
+
+
+def test_a_key_keeps_giving_the_same_samples():
+    x, y = problems.regression(KEY, dim=3).sample(KEY)
+    np.testing.assert_allclose(
+        np.append(x, y), [-0.31538391, 0.36476135, -0.18843079, -2.2308917], rtol=1e-6
+    )
 
 
 def test_lq_optimum_decays_as_a_power():
@@ -52,7 +77,15 @@ def test_a_finite_pool_repeats_its_rows():
 
 
 @pytest.mark.parametrize(
-    "options", [{"sparsity": 9}, {"lq": 2.0}, {"design": "sobol"}, {"correlation": 0.5}], ids=str
+    "options",
+    [
+        {"sparsity": 9},
+        {"lq": 2.0},
+        {"design": "sobol"},
+        {"correlation": 0.5},
+        {"generator": "dice"},
+    ],
+    ids=str,
 )
 def test_invalid_problems_name_the_argument(options):
     with pytest.raises(ValueError, match=next(iter(options))):
