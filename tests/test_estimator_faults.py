@@ -35,7 +35,6 @@ def test_huge_offsets_and_wild_scales(learn, container):
 
 
 @both_formats
-@pytest.mark.filterwarnings("ignore:1 gradients were not finite")
 @pytest.mark.parametrize("row", [3, 1500, 2900])
 def test_single_extreme_cells(learn, container, row):
     x = X.copy()

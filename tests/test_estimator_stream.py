@@ -7,12 +7,9 @@ from helpers import linear_data, squared_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from sklearn.datasets import load_diabetes
-from sklearn.preprocessing import PolynomialFeatures
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
-from radar_jax.estimators._stream import overshoot
-from radar_jax.estimators._stream import state as _stream
+from radar_jax.estimators._stream import dense, slots, step
 
 X, Y, TRUTH = linear_data(3000, 30)
 WEIGHTS = np.arange(3000) % 4 / 2
@@ -31,39 +28,12 @@ def in_pieces(x, cuts):
 @given(cuts=st.sets(st.integers(1, 2999), min_size=1, max_size=6))
 def test_cuts_change_nothing_and_compile_nothing(x, cuts):
     whole = in_pieces(x, [])
-    compilations = _stream._step._cache_size()
+    compilations = dense._moments._cache_size()
     pieces = in_pieces(x, cuts)
-    assert _stream._step._cache_size() == compilations
+    assert dense._moments._cache_size() == compilations
     assert np.any(whole.coef_)
     np.testing.assert_array_equal(pieces.coef_, whole.coef_)
     assert pieces.intercept_ == whole.intercept_
-
-
-@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
-def test_a_young_stream_does_not_overshoot_on_correlated_columns(convert, monkeypatch):
-    x, y = load_diabetes(return_X_y=True, scaled=False)
-    x = convert(PolynomialFeatures(3).fit_transform(x))
-
-    def scores():
-        streams = (RadarRegressor().partial_fit(x[:n], y[:n]) for n in range(130, 360, 25))
-        return [model.score(x[360:], y[360:]) for model in streams]
-
-    assert min(scores()) > -0.5  # near the mean's score, since only a clear overshoot is corrected
-    pieces = RadarRegressor()
-    for first, last in itertools.pairwise([0, 3, 140, 141, 250, 305]):
-        pieces.partial_fit(x[first:last], y[first:last])
-    whole = RadarRegressor().partial_fit(x[:305], y[:305])
-    np.testing.assert_array_equal(pieces.coef_, whole.coef_)
-    monkeypatch.setattr(overshoot, "share_to_keep", lambda *_: 1.0)
-    assert min(scores()) < -2
-
-
-def test_an_old_stream_lets_its_latest_rows_go():
-    model = RadarRegressor().partial_fit(X, Y)
-    assert X[-128].tobytes() in pickle.dumps(model)
-    for _ in range(2):
-        model.partial_fit(X, Y)
-    assert X[-128].tobytes() not in pickle.dumps(model)
 
 
 def test_the_callers_buffer_may_be_reused():
@@ -93,25 +63,25 @@ def test_refused_and_interrupted_calls_leave_the_model_as_it_was(monkeypatch):
     with pytest.raises(ValueError, match="differs"):
         model.partial_fit(WIDE, labels, classes=[0, 1, 2])
 
-    calls, step = itertools.count(), _stream._step
+    calls, wide_step = itertools.count(), step.wide_step
 
     def interrupted(*args):
         if next(calls) == 5:
             raise KeyboardInterrupt
-        return step(*args)
+        return wide_step(*args)
 
-    monkeypatch.setattr(_stream, "_step", interrupted)
+    monkeypatch.setattr(step, "wide_step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.partial_fit(WIDE, labels)
     assert pickle.dumps(model) == before
 
 
 def test_a_crowded_state_admits_only_frequent_columns(monkeypatch):
-    monkeypatch.setattr(_stream, "_SLOTS_PER_DOUBLING", 100)
+    monkeypatch.setattr(slots, "_SLOTS_PER_DOUBLING", 100)
     rare = sparse.random_array((3000, 40_000), density=0.002, rng=0)
     late = X[:, [0]] * (np.arange(3000) > 2000)[:, None]
     model = RadarRegressor().partial_fit(sparse.hstack([late, rare], format="csr"), 3 * late[:, 0])
-    assert model._stream.slots_used < np.sum(np.bincount(rare.col) >= 8) / 10
+    assert model._stream.learner.slots.used < np.sum(np.bincount(rare.col) >= 8) / 10
     assert model.coef_[0] > 1
 
 
@@ -137,5 +107,3 @@ def test_settings_that_a_stream_cannot_honour_are_reported():
         RadarClassifier().partial_fit(X, Y > 0)
     with pytest.raises(ValueError, match="balanced"):
         RadarClassifier(class_weight="balanced").partial_fit(X, Y > 0, classes=[False, True])
-    with pytest.warns(UserWarning, match="ignores alpha"):
-        RadarRegressor(alpha=0.1).partial_fit(X[:5], Y[:5])

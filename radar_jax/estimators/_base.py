@@ -28,6 +28,7 @@ class LinearEstimator(BaseEstimator):
     joint: bool
     fit_intercept: bool
     strictness: float
+    half_life: float | None
     tol: float
     max_iter: int
     progress: bool
@@ -48,6 +49,7 @@ class LinearEstimator(BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, *, reset: bool, streaming: bool, **labels: Any
     ) -> tuple[Rows, Loss, Structure]:
         self._check_settings()
+        self._check_same_model(reset)
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -61,16 +63,31 @@ class LinearEstimator(BaseEstimator):
         )
         outputs = targets.shape[1]
         is_compact = sparse.issparse(x) and self.groups is None
+        groups = _inputs.group_codes(self.groups, x.shape[1])
         _inputs.check_memory(x.shape[1], 16 + outputs * (16 if is_compact else 200))
         structure = Structure(
-            _inputs.group_codes(self.groups, x.shape[1]),
+            groups,
             bool(self.joint),
             outputs,
             float(self.l1_ratio),
-            _inputs.penalty_factors(self.penalty_factor, x.shape[1]),
+            _inputs.penalty_factors(self.penalty_factor, x.shape[1], groups),
             bool(self.positive),
         )
+        if not streaming:
+            self._fitted_rows = int(np.count_nonzero(weights))  # for a stream that goes on from it
+            self._forget("running_score_")
         return Rows(x, targets, weights), loss, structure
+
+    def _check_same_model(self, reset: bool) -> None:
+        """What has been learned means something only under the same loss and intercept."""
+        wanted = {"loss": self.loss, "fit_intercept": bool(self.fit_intercept)}
+        for name, value in ({} if reset else vars(self).get("_learned_with", {})).items():
+            if wanted[name] != value:
+                raise ValueError(
+                    f"{name} cannot change from {value!r} to {wanted[name]!r} once the model has "
+                    f"learned. Set it back, or start again with fit or sklearn.base.clone."
+                )
+        self._learned_with = wanted
 
     def _check_settings(self) -> None:
         if self.loss not in self._losses:
@@ -81,6 +98,8 @@ class LinearEstimator(BaseEstimator):
         if self.l1_ratio > 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, got {self.l1_ratio!r}.")
         checks.check_positive("strictness", self.strictness)
+        if self.half_life is not None:
+            checks.check_at_least("half_life", self.half_life, 1)
         checks.check_positive("tol", self.tol)
         checks.check_count("max_iter", self.max_iter)
         for name in ("joint", "fit_intercept", "positive"):

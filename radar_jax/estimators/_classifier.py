@@ -49,6 +49,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
 
     __module__ = "radar_jax.estimators"  # the path that pickles record
     _losses = ("logistic", "hinge", "exponential")
+    _default_strictness = 0.7
 
     def __init__(
         self,
@@ -63,6 +64,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         joint: bool = False,
         fit_intercept: bool = True,
         strictness: float = 0.7,
+        half_life: float | None = None,
         tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
@@ -78,6 +80,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         self.joint = joint
         self.fit_intercept = fit_intercept
         self.strictness = strictness
+        self.half_life = half_life
         self.tol = tol
         self.max_iter = max_iter
         self.progress = progress

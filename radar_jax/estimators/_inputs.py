@@ -53,7 +53,9 @@ def group_codes(groups: Any, width: int) -> np.ndarray | None:
     return np.asarray(np.unique(np.asarray(groups), return_inverse=True)[1])
 
 
-def penalty_factors(penalty_factor: Any, width: int) -> np.ndarray | None:
+def penalty_factors(
+    penalty_factor: Any, width: int, groups: np.ndarray | None
+) -> np.ndarray | None:
     if penalty_factor is None:
         return None
     if np.shape(penalty_factor) != (width,):
@@ -62,7 +64,12 @@ def penalty_factors(penalty_factor: Any, width: int) -> np.ndarray | None:
             f"got shape {np.shape(penalty_factor)}."
         )
     checks.check_at_least("penalty_factor", penalty_factor, 0)
-    return np.array(penalty_factor, float)
+    factors = np.array(penalty_factor, float)
+    if groups is not None:
+        firsts = np.unique(groups, return_index=True)[1]
+        if np.any(factors != factors[firsts[groups]]):
+            raise ValueError("penalty_factor must be the same for all the features of a group.")
+    return factors
 
 
 def check_memory(width: int, bytes_per_feature: int) -> None:

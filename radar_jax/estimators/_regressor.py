@@ -68,6 +68,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         joint: bool = False,
         fit_intercept: bool = True,
         strictness: float = 1.0,
+        half_life: float | None = None,
         tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
@@ -83,6 +84,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         self.joint = joint
         self.fit_intercept = fit_intercept
         self.strictness = strictness
+        self.half_life = half_life
         self.tol = tol
         self.max_iter = max_iter
         self.progress = progress

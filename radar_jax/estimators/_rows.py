@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from radar_jax.estimators._matrix import Matrix
+from radar_jax.estimators._matrix import Matrix, as_float
 
 
 class Rows(NamedTuple):
@@ -27,14 +27,23 @@ class Rows(NamedTuple):
         return self if is_kept.all() else Rows(*(field[is_kept] for field in self))
 
     def join(self, other: "Rows") -> "Rows":
-        """Both, in memory of their own."""
-        if sparse.issparse(self.x) or sparse.issparse(other.x):
-            x = sparse.vstack([sparse.csr_array(self.x), sparse.csr_array(other.x)], format="csr")
+        """Both, in memory of their own. They are sparse if either brings sparse rows."""
+        parts = [each.x for each in (self, other) if len(each.weights)] or [other.x]
+        if any(sparse.issparse(part) for part in parts):
+            x = _stack([part if sparse.issparse(part) else _compressed(part) for part in parts])
         else:
-            x = np.concatenate([self.x, other.x])
+            x = np.concatenate(parts)
         return Rows(x, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
 
-    def latest(self, count: int) -> "Rows":
-        """The last `count` rows whose weight is not zero, in memory of their own."""
-        kept = np.flatnonzero(self.weights)[-count:]
-        return Rows(*(field[kept] for field in self))
+
+def _compressed(x: np.ndarray) -> Matrix:
+    return sparse.csr_array(as_float(x))  # SciPy has no half precision
+
+
+def _stack(parts: list[Matrix]) -> Matrix:
+    """Several times as fast as SciPy's `vstack` on small parts."""
+    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+    data = np.concatenate([part.data[: part.nnz] for part in parts])
+    indices = np.concatenate([part.indices[: part.nnz] for part in parts])
+    starts = lengths.cumsum(dtype=indices.dtype)
+    return sparse.csr_array((data, indices, starts), shape=(len(starts) - 1, parts[0].shape[1]))

@@ -1,0 +1,1 @@
+"""Migrations of stored formats, apart from the code that they migrate to."""

@@ -1,0 +1,40 @@
+"""What a step asks of a block of rows. `dense` answers in JAX, and `sparse` in Numba.
+
+Outputs come first: coefficients have the shape (outputs, columns), and values for each row have
+the shape (outputs, rows).
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class Columns(NamedTuple):
+    """Some columns of a block, in compressed sparse column form."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+
+class Block(Protocol):
+    """The rows less an `origin`, which keeps a column that lies far from zero precise."""
+
+    origin: np.ndarray
+
+    def scores(self, coef: np.ndarray) -> np.ndarray:
+        """The sum over columns of coef · x."""
+
+    def moments(self, curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """The sums over rows of h · [the cell is not zero], h · x, h · x² and r · x.
+
+        The shape is (outputs, 4, columns).
+        """
+
+    def gram(self, curvature: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The sum over rows of h · x xᵀ, for the chosen columns."""
+
+    def pull_back(self, residual: np.ndarray) -> np.ndarray:
+        """The sum over rows of r · x."""
+
+    def columns(self, chosen: np.ndarray) -> Columns: ...

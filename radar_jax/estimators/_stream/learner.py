@@ -1,0 +1,265 @@
+"""Learning from one block: predict it, tune the penalty, add it to the summary, and solve."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._matrix import Matrix
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import expansion, step
+from radar_jax.estimators._stream import summary as summaries
+from radar_jax.estimators._stream.block import Block
+from radar_jax.estimators._stream.dense import DenseBlock
+from radar_jax.estimators._stream.extremes import extreme_rows
+from radar_jax.estimators._stream.monitor import Monitor, evidence
+from radar_jax.estimators._stream.penalty import Penalty
+from radar_jax.estimators._stream.settings import Settings
+from radar_jax.estimators._stream.slots import Slots
+from radar_jax.estimators._stream.sparse import SparseBlock
+from radar_jax.estimators._stream.summary import Summary
+
+Array = np.ndarray
+_WIDEST_UNSLOTTED = 2**14
+_RECENCY = 3.0  # running means weigh row t as t², so that the poor early models are soon forgotten
+_PACE = 0.17  # the change in the penalty's logarithm for one standard error of evidence
+_MOST_EVIDENCE = 2.0  # that one block may give
+_LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
+_LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
+_RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
+
+
+class Start(NamedTuple):
+    """A model to go on from, and the number of rows that it is worth."""
+
+    coef: sparse.csr_array  # of shape (outputs, features)
+    intercept: Array
+    rows: float
+
+
+class Expanded(NamedTuple):
+    """A block as the model sees it. All but `block` and `loss` carry the rows' weights."""
+
+    block: Block
+    loss: Loss
+    losses: Array  # of each row, for the model, its probe and the constant model
+    r: Array
+    h: Array
+    moments: Array
+
+
+@dataclasses.dataclass
+class Learner:
+    """The model and its statistics. `learn` changes it in place."""
+
+    summary: Summary
+    monitor: Monitor
+    slots: Slots | None
+    squares: Array  # for each output, a running mean that is the noise times `curvature`
+    curvature: Array  # for each output, the running mean of h
+    rows: float = 0.0  # learned from, with those that a `Start` stood for
+    weight: float = 0.0  # their discounted weight
+    strength: float = 1.0  # in standard errors, before `strictness`
+    loss: float = 0.0  # the running mean that sets the discount
+    delta: float = 0.0  # the Huber loss's, if the user gave none
+
+    @staticmethod
+    def empty(rows: Rows, settings: Settings, start: Start | None) -> "Learner":
+        """A constant model, or the start, for a stream that begins with these rows."""
+        width, outputs, slots = rows.x.shape[1], settings.structure.outputs, None
+        is_whole = summaries.working_size(outputs, width) == width
+        if sparse.issparse(rows.x) and width > _WIDEST_UNSLOTTED:
+            slots = Slots.holding(np.unique(start.coef.indices if start else np.arange(0)), width)
+        summary = Summary.empty(outputs, len(slots.columns) if slots else width, is_whole=is_whole)
+        mean = np.average(rows.targets, axis=0, weights=rows.weights)
+        if start:
+            summary.coef = (start.coef[:, slots.columns] if slots else start.coef).toarray()
+            summary.coef[:, slots.used if slots else width :] = 0
+            summary.level, summary.probe = start.intercept.copy(), summary.coef.copy()
+        elif settings.loss.is_regression:
+            summary.level = settings.loss.standardise(*rows[1:], settings.fit_intercept)[0]
+        elif settings.fit_intercept:
+            summary.level = expansion.constant_scores(settings.loss, mean, len(rows.weights))
+        monitor = Monitor(mean, rows.targets.mean(axis=0), rows.targets[0].copy())
+        return Learner(summary, monitor, slots, np.zeros(outputs), np.zeros(outputs))
+
+    def copy(self) -> "Learner":
+        parts = self.summary.copy(), dataclasses.replace(self.monitor)
+        slots = self.slots.copy() if self.slots else None
+        return dataclasses.replace(self, summary=parts[0], monitor=parts[1], slots=slots)
+
+    def learn(self, rows: Rows, settings: Settings, start: Start | None = None) -> bool:
+        """Return whether the rows could be used: their squares must not overflow."""
+        if self.slots:
+            rows = rows._replace(x=self.slots.admit(rows.x))
+            if rows.x.shape[1] > self.summary.coef.shape[1]:
+                self.summary.widen(rows.x.shape[1])
+        seen = self._expand(rows, settings)
+        if settings.alpha is None:
+            is_extreme = extreme_rows(seen.block, seen.moments, self.summary.diagonal, seen.h)
+            if is_extreme.any() and not is_extreme.all():
+                rows = rows.take(~is_extreme)
+                seen = self._expand(rows, settings)
+        if not np.isfinite(seen.moments.sum() + np.square(seen.r).sum()):
+            return False
+        if start and seen.losses[0].sum() <= seen.losses[2].sum():
+            self._trust(seen, rows.weights, settings, start.rows)
+
+        count = len(rows.weights)
+        decay = 0.5 ** (count / settings.half_life)
+        rate = min(max(_RECENCY * count / (self.rows + count), 1 - decay), 1)
+        rate = rate if self.monitor.weight else 1
+        is_exact = self._is_whole and seen.loss.name == "squared_error"
+        self.monitor.watch_losses(seen.losses[0], seen.losses[2], rows.weights, rate)
+        self.monitor.watch_targets(rows.targets.T, rows.weights, decay)
+        self.monitor.judge(settings.half_life, order_matters=not is_exact)
+        if settings.alpha is None and self.rows:
+            self._tune(seen.losses[1] - seen.losses[0], settings)
+        fall = self._fall(seen.losses[0].sum() / rows.weights.sum(), rate)
+        self.rows += count
+        self._solve(seen, rows.weights, settings, decay * (1 if is_exact else fall), rate)
+        return True
+
+    def penalty(self, settings: Settings) -> Penalty:
+        structure, sizes = settings.structure, None
+        if structure.groups is not None:
+            sizes = np.bincount(structure.groups)
+        if self.slots:
+            for name in ("groups", "penalty_factor"):
+                if (values := getattr(structure, name)) is not None:
+                    structure = structure._replace(**{name: values[self.slots.columns]})
+        is_fixed, strength = False, settings.strictness * self.strength
+        if settings.alpha is not None:
+            is_fixed, strength = True, settings.alpha * self.weight
+        floor = self.curvature * (_RESOLUTION * self.summary.level) ** 2 + np.finfo(float).tiny
+        noise = np.maximum(self.squares / self.curvature, floor)
+        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear)
+
+    @property
+    def _width(self) -> int:
+        return len(self.slots.places) if self.slots else self.summary.coef.shape[1]
+
+    @property
+    def _working_size(self) -> int:
+        return summaries.working_size(len(self.summary.coef), self._width)
+
+    @property
+    def _is_whole(self) -> bool:
+        return self._working_size == self._width
+
+    @property
+    def _clear(self) -> float:
+        """About the largest of as many standard normal draws as there are coefficients."""
+        return float(np.sqrt(2 * np.log(1 + self._width * len(self.summary.coef))))
+
+    def _block(self, x: Matrix, centred: bool) -> Block:
+        if sparse.issparse(x):
+            return SparseBlock(x, centred=centred)
+        return DenseBlock(x, centred=centred, size=self._working_size)
+
+    def _expand(self, rows: Rows, settings: Settings) -> Expanded:
+        summary, loss, weights = self.summary, self._loss(rows, settings), rows.weights
+        block, targets = self._block(rows.x, settings.fit_intercept), rows.targets.T.copy()
+        constant = expansion.constant_scores(loss, self.monitor.mean, max(self.rows, len(weights)))
+        scores = np.empty((3, *targets.shape))
+        scores[:2] = summary.scores(block, np.stack([summary.coef, summary.probe]))
+        scores[:2] += summary.level[:, None]
+        scores[2] = settings.fit_intercept * constant[:, None]
+        losses = weights * loss.value(scores.transpose(0, 2, 1), targets.T)
+        r, h = (
+            np.multiply(part, weights, order="C")
+            for part in expansion.expand(loss, scores[0], targets, constant)
+        )
+        return Expanded(block, loss, losses, r, h, block.moments(h, r))
+
+    def _loss(self, rows: Rows, settings: Settings) -> Loss:
+        """A Huber loss without a `delta` follows the targets' median absolute deviation."""
+        if settings.loss != Loss("huber"):
+            return settings.loss
+        if np.ptp(rows.targets, axis=0).any():
+            spread = settings.loss.standardise(rows.targets, rows.weights, True)[1]
+            share = min(_RECENCY * len(rows.weights) / (self.rows + len(rows.weights)), 1)
+            self.delta += (share if self.delta else 1) * (spread - self.delta)
+        return Loss("huber", self.delta or np.inf)
+
+    def _tune(self, probe_excess: Array, settings: Settings) -> None:
+        """Move the penalty toward the model or the probe, whichever predicted the block better."""
+        if probe_excess.any():
+            push = min(max(evidence(probe_excess), -_MOST_EVIDENCE), _MOST_EVIDENCE)
+            # Below one standard error, each further column must earn more.
+            push += _LEAN * (1 + min(np.log(self.strength), 0) ** 2)
+        else:  # nothing is near its threshold
+            push = -1.0 * (self.strength > 1)
+        push += np.log(settings.strictness)
+        self.strength = float(min(self.strength * np.exp(_PACE * push), self._clear))
+
+    def _fall(self, loss: float, rate: float) -> float:
+        """The factor by which the running loss falls: older quadratics came from worse models."""
+        before = self.loss
+        if not before > 0:
+            self.loss = loss if np.isfinite(loss) else 0.0
+            return 1.0
+        self.loss += rate * (min(_LARGEST_RISE * before, loss) - before)
+        return min(max(self.loss / before, 1 / _LARGEST_RISE**2), 1.0)
+
+    def _solve(
+        self, seen: Expanded, weights: Array, settings: Settings, keep: float, rate: float
+    ) -> None:
+        summary, (block, loss, _, r, h, moments) = self.summary, seen
+        centred = settings.fit_intercept
+        self.weight = keep * self.weight + float(weights.sum())
+        past = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
+        if not self._is_whole:
+            summaries.choose_working(summary, past, self._working_size, keep)
+        gram = block.gram(h, summary.working)
+        past_gram = summaries.merge_gram(summary, past, gram, moments, keep, centred)
+
+        r = r - h * (centred * r.sum(axis=1) / summary.total)[:, None]
+        has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
+        squares = (r * r if has_noise else weights * h).mean(axis=1)
+        self.curvature = self.curvature + rate * (h.mean(axis=1) - self.curvature)
+        before = self.squares = np.where(self.squares > 0, self.squares, squares)
+        if not has_noise:
+            self.squares = before + rate * (squares - before)
+        if self._is_whole:
+            coef = summary.coef
+            step.whole_step(summary, self.penalty(settings))
+            moved = (
+                summary.scores(block, np.stack([summary.coef - coef] * 2))[0] if has_noise else 0
+            )
+        else:
+            moved = step.wide_step(summary, past, past_gram, block, h, self.penalty(settings))
+        if has_noise:
+            # As in recursive least squares, the residuals before a step times those after it.
+            self.squares = before + rate * (np.abs((r * (r - h * moved)).mean(axis=1)) - before)
+
+    def _trust(self, seen: Expanded, weights: Array, settings: Settings, rows: float) -> None:
+        """Take the starting model for the solution on so many earlier rows like the block's."""
+        summary, times, loss = self.summary, rows / len(weights), seen.loss
+        moments = seen.moments * np.array([times, times, times, 0])[:, None]
+        earlier = seen.block.origin, times * seen.h, 0 * seen.r
+        summaries.merge(summary, moments, *earlier, 1.0, settings.fit_intercept)
+        has_noise = loss.is_regression or loss.name == "poisson"
+        self.squares = (seen.r**2 if has_noise else weights * seen.h).mean(axis=1)
+        self.curvature, self.rows, self.weight = seen.h.mean(axis=1), rows, times * weights.sum()
+        noise = self.penalty(settings).noise[:, None]
+
+        # A column that the block lacks gets the evidence that a coefficient just admitted has.
+        is_unseen = (summary.coef != 0) & (summary.presence == 0)
+        summary.presence[is_unseen] = (times * self.curvature[:, None] * is_unseen)[is_unseen]
+        typical = np.nan_to_num(np.nanmedian(np.append(summary.diagonal / summary.presence, 1)))
+        summary.diagonal[is_unseen] = np.minimum(
+            typical * summary.presence, _MOST_EVIDENCE**2 * noise / summary.coef**2
+        )[is_unseen]
+        places = np.arange(len(summary.working))
+        summary.gram[:, places, places] = summary.diagonal[:, summary.working]
+
+        density = summary.presence / summary.total[:, None]
+        errors = np.abs(summary.coef) * np.sqrt(summary.diagonal / noise * np.sqrt(density))
+        if (errors > 0).any():
+            self.strength = float(min(np.median(errors[errors > 0]), 1))
+        threshold, ridge = self.penalty(settings).terms(summary, np.arange(density.shape[1]))
+        threshold[np.isinf(threshold)] = 0
+        summary.pull = threshold * np.sign(summary.coef) + ridge * summary.coef

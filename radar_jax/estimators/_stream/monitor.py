@@ -1,0 +1,82 @@
+"""How well rows are predicted before they are learned from, and what to say when it is badly."""
+
+import dataclasses
+
+import numpy as np
+
+Array = np.ndarray
+_WORSE_BY = 0.05  # of the constant model's loss
+_WORSE_ERRORS, _WORSE_BLOCKS = 2.0, 3  # so many standard errors, in so many blocks running
+_SORTED = 0.05  # von Neumann's ratio, which is 1 for shuffled rows and 1/k for runs of k
+_FEWEST_ROWS = 64
+_LARGEST_LOSS = 1e300  # a running mean never recovers from infinity
+
+WORSE = (
+    "partial_fit predicts new rows clearly worse than a constant would. The relation between X "
+    "and y seems to change along the stream. Shuffle the rows if their order means nothing, or "
+    "set half_life, or a shorter one, so that the model follows the change."
+)
+SORTED = (
+    "The rows seem to arrive sorted by target, and partial_fit cannot make up for that order with "
+    "this loss or this many columns. Shuffle the rows, or use fit."
+)
+
+
+@dataclasses.dataclass
+class Monitor:
+    """The losses are running means in which recent rows count for more."""
+
+    mean: Array  # of the targets, weighted and discounted: the constant model
+    plain_mean: Array
+    last: Array  # the latest row's targets
+    rows: int = 0
+    weight: float = 0.0
+    loss: float = 0.0
+    constant_loss: float = 0.0
+    jumps: float = 0.0  # half the sum of squared differences between neighbouring targets
+    spread: float = 0.0  # the targets' sum of squares about their running plain mean
+    bad_blocks: int = 0  # running, up to the latest
+    bad_rows: int = 0
+    warning: str = ""  # the first that was due
+
+    @property
+    def score(self) -> float:
+        """The share of the constant model's loss that the model removes."""
+        return 1 - self.loss / self.constant_loss if self.constant_loss > 0 else 0.0
+
+    def watch_losses(self, losses: Array, constant: Array, weights: Array, rate: float) -> None:
+        """The losses are each row's, times its weight."""
+        ours, theirs, total = float(losses.sum()), float(constant.sum()), float(weights.sum())
+        self.loss += rate * (min(ours / total, _LARGEST_LOSS) - self.loss)
+        self.constant_loss += rate * (theirs / total - self.constant_loss)
+        is_bad = ours > (1 + _WORSE_BY) * theirs and evidence(losses - constant) > _WORSE_ERRORS
+        self.bad_blocks = is_bad * (self.bad_blocks + 1)
+        self.bad_rows = is_bad * (self.bad_rows + len(weights))
+
+    def watch_targets(self, targets: Array, weights: Array, keep: float) -> None:
+        self.weight = keep * self.weight + float(weights.sum())
+        self.mean = self.mean + ((targets - self.mean[:, None]) * weights).sum(axis=1) / self.weight
+        self.rows += len(weights)
+        gaps = targets - self.plain_mean[:, None]
+        self.plain_mean = self.plain_mean + gaps.sum(axis=1) / self.rows
+        self.spread += float((gaps * (targets - self.plain_mean[:, None])).sum())
+        steps = np.square(targets[:, 1:] - targets[:, :-1]).sum()
+        self.jumps += float(steps + np.square(targets[:, 0] - self.last).sum()) / 2
+        self.last = targets[:, -1].copy()
+
+    def judge(self, half_life: float, *, order_matters: bool) -> None:
+        """Set `warning`. A model that forgets is first given the time to do so."""
+        patience = _WORSE_BLOCKS * half_life if half_life < self.rows else 0
+        if order_matters and self.rows >= _FEWEST_ROWS and self.jumps < _SORTED * self.spread:
+            self.warning = self.warning or SORTED
+        if self.bad_blocks >= _WORSE_BLOCKS and self.bad_rows >= patience:
+            self.warning = self.warning or WORSE
+
+
+def evidence(differences: Array) -> float:
+    """A sum in its standard errors, were its terms' signs chance. No single term makes it large."""
+    largest = np.abs(differences).max()
+    if not 0 < largest < np.inf:
+        return 0.0
+    scaled = differences / largest
+    return float(scaled.sum() / np.sqrt(np.square(scaled).sum()))

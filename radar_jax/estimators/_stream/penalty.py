@@ -1,0 +1,153 @@
+"""The penalty on each coefficient, as an l1 threshold and a ridge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_jax.estimators._stream.compiled import kernel
+from radar_jax.estimators._stream.summary import Summary
+from radar_jax.estimators._structure import Structure
+
+Array = np.ndarray
+_NEWTON_STEPS = 8  # for a group's norm, which they approach from below
+
+
+class Penalty(NamedTuple):
+    """With a fixed `alpha`, `strength` is alpha times the rows' weight.
+
+    Otherwise it is the number of standard errors that a column present in every row must show.
+    """
+
+    structure: Structure  # its groups and factors are for the summary's columns
+    group_sizes: Array | None
+    is_fixed: bool
+    strength: float
+    noise: Array  # for each output: the variance of a column's pull, over its curvature
+    clear: float  # the number of standard errors that chance does not reach
+
+    @property
+    def lowest(self) -> float:
+        return 0.0 if self.structure.positive else -np.inf
+
+    @property
+    def is_grouped(self) -> bool:
+        structure = self.structure
+        return structure.groups is not None or (structure.joint and structure.outputs > 1)
+
+    def candidates(self, summary: Summary) -> Array:
+        """A mask of the columns that hold a coefficient, or that may gain one."""
+        if self.is_fixed or self.is_grouped or self.structure.penalty_factor is not None:
+            threshold = self.terms(summary, np.arange(summary.coef.shape[1]))[0]
+            return np.asarray(((np.abs(summary.pull) > threshold) | (summary.coef != 0)).any(0))
+        bar = self.noise * (self.strength * self.structure.l1_ratio) ** 2
+        fields = summary.coef, summary.pull, summary.diagonal, summary.presence
+        return _screen(*fields, summary.total, bar)
+
+    def terms(self, summary: Summary, chosen: Array) -> tuple[Array, Array]:
+        """The thresholds and ridges of the chosen columns."""
+        if not self.is_grouped:
+            return self._separate(summary, chosen, self.clear)
+        if (groups := self.structure.groups) is None:
+            return self._grouped(summary, chosen, np.arange(len(chosen)), np.ones(len(chosen)))
+        assert self.group_sizes is not None
+        terms = self._grouped(summary, np.arange(len(groups)), groups, self.group_sizes)
+        return terms[0].take(chosen, axis=1), terms[1].take(chosen, axis=1)
+
+    def _separate(self, summary: Summary, chosen: Array, clear: float) -> tuple[Array, Array]:
+        ratio, factor = self.structure.l1_ratio, self.structure.penalty_factor
+        if self.is_fixed:
+            threshold = np.full((len(summary.coef), len(chosen)), ratio * self.strength)
+            ridge = np.full_like(threshold, (1 - ratio) * self.strength)
+        else:
+            fields = summary.coef, summary.diagonal, summary.presence, summary.total
+            threshold, ridge = _annealed(*fields, chosen, self.noise, self.strength, ratio, clear)
+        if factor is None:
+            return threshold, ridge
+        return threshold * factor[chosen], ridge * factor[chosen]
+
+    def _grouped(
+        self, summary: Summary, chosen: Array, groups: Array, sizes: Array
+    ) -> tuple[Array, Array]:
+        """A penalty M·‖unit ∘ θ‖ on a group is a ridge M·unit²/‖unit ∘ θ‖ on its members.
+
+        The norm is that of the group's best coefficients under a diagonal curvature, and a group
+        for which those are zero is barred. A fixed point solves the group lasso.
+        """
+        unit, ridge = self._separate(summary, chosen, np.inf)
+        outputs, joint = len(unit), self.structure.joint
+        labels = groups + len(sizes) * np.arange(outputs)[:, None] * (not joint)
+        sizes = sizes if joint else np.tile(sizes, outputs)
+        coef, diagonal = summary.coef[:, chosen], summary.diagonal[:, chosen]
+        multiple = np.sqrt(sizes)
+        if not self.is_fixed:
+            # By chance alone, the norm of m members' evidence is greater by about √m − 1.
+            chance = np.sqrt(sizes * (outputs if joint else 1)) - 1
+            evidence = _sum_by(labels, coef**2 * diagonal / self.noise[:, None], len(sizes))
+            kept = 1 / (1 + (evidence / (self.clear + chance) ** 2) ** 2)
+            multiple, ridge = kept * (1 + chance / max(self.strength, 1)), kept[labels] * ridge
+
+        alone = np.maximum(summary.pull[:, chosen] + diagonal * coef, self.lowest)
+        is_held = (unit > 0) & (diagonal > 0)
+        labels, unit = labels[is_held], unit[is_held]
+        stiffness = (diagonal + ridge)[is_held] / unit**2
+        norm = _group_norms(labels, (alone[is_held] / unit) ** 2, stiffness, multiple)[labels]
+        threshold = np.zeros_like(ridge)
+        threshold[is_held] = np.where(norm > 0, 0, np.inf)
+        ridge[is_held] += multiple[labels] * unit**2 / np.where(norm > 0, norm, np.inf)
+        return threshold, ridge
+
+
+def _sum_by(labels: Array, values: Array, count: int) -> Array:
+    return np.bincount(labels.ravel(), values.ravel(), count)
+
+
+def _group_norms(labels: Array, squares: Array, stiffness: Array, multiple: Array) -> Array:
+    """For each group the ν > 0 at which Σ squares / (stiffness · ν + multiple)² is 1, or else 0."""
+    is_live = _sum_by(labels, squares, len(multiple)) > multiple**2
+    labels, squares, stiffness = (part[is_live[labels]] for part in (labels, squares, stiffness))
+    norm = np.zeros(len(multiple))
+    for _ in range(_NEWTON_STEPS):
+        inverse = 1 / (stiffness * norm[labels] + multiple[labels])
+        value = _sum_by(labels, squares * inverse**2, len(norm))[is_live]
+        slope = _sum_by(labels, squares * stiffness * inverse**3, len(norm))[is_live]
+        norm[is_live] += value * (np.sqrt(value) - 1) / slope
+    return norm
+
+
+@kernel
+def _annealed(
+    coef: Array,
+    diagonal: Array,
+    presence: Array,
+    total: Array,
+    chosen: Array,
+    noise: Array,
+    strength: float,
+    ratio: float,
+    clear: float,
+) -> tuple[Array, Array]:
+    """A threshold in standard errors: higher for a rare column, and lifted from a clear one."""
+    threshold, ridge = np.zeros((len(coef), len(chosen))), np.zeros((len(coef), len(chosen)))
+    for k in range(len(coef)):
+        for place in range(len(chosen)):
+            j = chosen[place]
+            if diagonal[k, j] > 0 and presence[k, j] > 0:
+                bar = strength * np.sqrt(np.sqrt(total[k] / presence[k, j]))
+                clarity = coef[k, j] ** 2 * diagonal[k, j] / (noise[k] * clear**2)
+                kept = 1 / (1 + clarity**2)
+                threshold[k, place] = kept * ratio * bar * np.sqrt(noise[k] * diagonal[k, j])
+                ridge[k, place] = kept * (1 - ratio) * bar**2 * diagonal[k, j]
+    return threshold, ridge
+
+
+@kernel
+def _screen(
+    coef: Array, pull: Array, diagonal: Array, presence: Array, total: Array, bar: Array
+) -> Array:
+    """Compare each pull with `_annealed`'s threshold at zero, without taking roots."""
+    found = np.zeros(coef.shape[1], np.bool_)
+    for k in range(len(coef)):
+        for j in range(coef.shape[1]):
+            evidence = pull[k, j] ** 2 / (bar[k] * diagonal[k, j])
+            found[j] |= (coef[k, j] != 0) | (evidence**2 * presence[k, j] > total[k])
+    return found

@@ -1,0 +1,95 @@
+"""One step: minimise the past's quadratic, a block's quadratic and the penalty.
+
+Each step is taken twice. The second, at a lower penalty, gives a probe for the next block to judge.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from radar_jax.estimators._stream import descent
+from radar_jax.estimators._stream.block import Block
+from radar_jax.estimators._stream.penalty import Penalty
+from radar_jax.estimators._stream.summary import Past, Summary
+
+Array = np.ndarray
+_PROBE = 0.85  # of the penalty: near enough for the two solutions to be equally well converged
+_TOLERANCE = 0.02  # the gain of a last sweep, in units of what one parameter gains by chance
+_STEP_WORK = 2**22  # multiplications for one output's sweeps, which the next step carries on
+_FEWEST_SWEEPS, _ROW_SWEEPS = 8, 2
+_POLISH_WORK, _MOST_SWEEPS, _GROUP_ROUNDS = 2**28, 100_000, 200
+
+
+def whole_step(summary: Summary, penalty: Penalty) -> None:
+    """Solve in place, when the working set is every column."""
+    summary.coef, summary.pull = _solve_working(summary, penalty)
+    summary.probe = _solve_working(summary, _lowered(penalty))[0]
+
+
+def wide_step(
+    summary: Summary, past: Past, past_gram: Array, block: Block, h: Array, penalty: Penalty
+) -> Array:
+    """Solve in place: the working set, and then the rest. Return how far the rows' scores moved."""
+    working, penalties = summary.working, (penalty, _lowered(penalty))
+    centre = summary.mean - block.origin
+    changes = np.zeros((2, *summary.coef.shape))
+    inner = np.stack([_solve_working(summary, each)[0] for each in penalties])
+    inner -= summary.coef[:, working]
+    changes[:, :, working] = inner
+    moves = block.scores(changes.reshape(2 * len(h), -1)).reshape(2, *h.shape)
+    shifts = np.stack(
+        [(inner * part).sum(axis=2) for part in (-centre[:, working], past.offset[:, working])], 2
+    )
+
+    is_candidate = penalties[1].candidates(summary)
+    is_candidate[working] = False
+    others = np.flatnonzero(is_candidate)
+    columns, table = block.columns(others), np.empty((len(h), 8, len(others)))
+    fields = summary.coef, summary.pull, summary.diagonal, past.diagonal, centre, past.offset
+    for place, field in enumerate(fields):
+        table[:, place] = field.take(others, axis=1)
+    for p, each in enumerate(penalties):
+        table[:, 6], table[:, 7] = each.terms(summary, others)
+        for k in range(len(h)):
+            state = h[k], moves[p, k], shifts[p, k], past.total[k], table[k]
+            new = descent.descend_rows(*columns, *state, penalty.lowest, _ROW_SWEEPS)
+            changes[p, k, others] = new - table[k, 0]
+
+    moved = moves[0] + shifts[0, :, :1]
+    lost = past.diagonal * changes[0]
+    lost[:, working] = np.einsum("kab,kb->ka", past_gram, inner[0])
+    lost += block.pull_back(h * moved)
+    lost += (past.total * shifts[0, :, 1])[:, None] * (centre + past.offset)
+    summary.pull -= lost
+    summary.coef, summary.probe = summary.coef + changes
+    return np.asarray(moved)
+
+
+def polished(summary: Summary, penalty: Penalty, tol: float) -> Summary:
+    """The summary with its working set solved to convergence, for a fixed `alpha`."""
+    new = dataclasses.replace(summary, coef=summary.coef.copy(), pull=summary.pull.copy())
+    rounds, working = _GROUP_ROUNDS if penalty.is_grouped else 1, summary.working
+    for _ in range(rounds):
+        coef, pull = _solve_working(new, penalty, _POLISH_WORK // rounds, tol**2)
+        gains = ((coef - new.coef[:, working]) ** 2 * new.diagonal[:, working]).sum(axis=1)
+        new.coef[:, working], new.pull[:, working] = coef, pull
+        if np.all(gains <= tol**2 * penalty.noise):
+            break
+    return new
+
+
+def _solve_working(
+    summary: Summary, penalty: Penalty, work: int = _STEP_WORK, tolerance: float = _TOLERANCE
+) -> tuple[Array, Array]:
+    """The working set's best coefficients with the others held, and the pull there."""
+    coef, pull = (part.take(summary.working, axis=1) for part in (summary.coef, summary.pull))
+    threshold, ridge = penalty.terms(summary, summary.working)
+    sweeps = min(max(work // max(summary.gram[0].size, 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    for k, gram in enumerate(summary.gram):
+        limits = penalty.lowest, sweeps, tolerance * penalty.noise[k]
+        descent.descend_gram(gram, coef[k], pull[k], threshold[k], ridge[k], *limits)
+    return coef, pull
+
+
+def _lowered(penalty: Penalty) -> Penalty:
+    return penalty if penalty.is_fixed else penalty._replace(strength=_PROBE * penalty.strength)
