@@ -11,7 +11,7 @@ _FITTED_ROWS = 256  # what a model from `fit` is worth, since format 1 kept no c
 
 
 def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """The published model becomes the start of a new stream, with the same path and waiting rows."""
+    """The published model starts a new stream, with the same path and waiting rows."""
     state = _NEW_ARGUMENTS | state | {"format_version": 2}
     if (old := state.get("_stream")) is None:
         return state

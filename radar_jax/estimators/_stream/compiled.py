@@ -1,7 +1,7 @@
 """How the stream's loops are compiled."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
@@ -11,7 +11,7 @@ _F = TypeVar("_F", bound=Callable)
 def kernel(function: _F) -> _F:
     """Compile on first use, and keep the result on disk if any cache folder can be written."""
     # Sums may be reordered, which lets them vectorise. Infinities and NaN keep their meaning.
-    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+    options: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -84,7 +84,7 @@ class Stream:
             self.skipped += count
             return
         if not self.learner:
-            cells = np.count_nonzero(rows.x.data if sparse.issparse(rows.x) else rows.x)
+            cells = int(np.count_nonzero(rows.x.data if sparse.issparse(rows.x) else rows.x))
             self.largest = int(min(_BLOCK_CELLS * count / max(cells, 1), _LARGEST_BLOCK))
         self.learner, self.start, self.model, self.is_stale = learner, None, None, False
         if self.seen >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
