@@ -1,6 +1,8 @@
 """Small seeded versions of the paper's experiments, and the baselines' numerics."""
 
 import math
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +63,26 @@ def test_classification_losses_converge(loss):
         optimizer, jnp.zeros(100), KEY, 30_000, loss=problem.loss, sampler=problem.sample
     ).estimate
     assert optax.cosine_similarity(estimate, problem.optimum) > 0.98
+
+
+def test_logistic_error_on_a_pool_keeps_falling_to_the_pools_own_optimum():
+    example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "measure_rates.py"))
+    population = problems.classification(KEY, dim=200, sparsity=3, generator="hash")
+    pool = example["mirrored_pool"](population, 400)
+    rows = jax.jit(jax.vmap(pool.draw))(jax.random.split(KEY, 8000))
+    x, y = np.split(np.unique(np.column_stack(rows), axis=0), [200], axis=1)
+    assert len(x) == 400
+    assert np.abs(jax.grad(pool.loss)(pool.optimum, (x, y[:, 0]))).max() < 1e-6
+
+    constants = schedules.classification_constants(dim=200, sparsity=3, radius=4.0, score_bound=1.0)
+    methods = {
+        "short": radar_jax.radar(schedules.lipschitz(constants, 5000)),
+        "long": radar_jax.radar(schedules.lipschitz(constants, 80_000)),
+    }
+    curves = sweep(methods, pool, KEY, steps=80_000, trials=4, trace_points=1)
+    short, long = (curve.mean[-1] for curve in curves.values())
+    assert math.log(long / short) / math.log(16) < -0.7
+    assert long < population.error(pool.optimum) / 4
 
 
 def test_oracle_epochs_end_when_the_error_has_halved():

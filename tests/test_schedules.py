@@ -72,6 +72,13 @@ def test_equal_epochs_are_equal_and_grow_in_number_with_the_logarithm():
     assert 8 <= len(many) - len(few) <= 11
 
 
+def test_stretching_drops_epochs_but_needs_no_more_steps():
+    plain = functools.partial(schedules.lipschitz, CONSTANTS, calibration=schedules.Calibration())
+    stretched, short = schedules.lipschitz(CONSTANTS, 10**6), plain(10**6)
+    assert len(short.epoch_lengths) - len(stretched.epoch_lengths) in (3, 4)  # log2 of 12
+    assert schedules.lipschitz(CONSTANTS, 2).epoch_lengths.sum() == plain(2).epoch_lengths.sum()
+
+
 def test_example_1():
     constants = schedules.classification_constants(dim=9, sparsity=1, radius=1.5, feature_bound=2.0)
     assert (constants.lipschitz, constants.noise) == (2, 4)

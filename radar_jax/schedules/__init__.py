@@ -16,6 +16,7 @@ from radar_jax._support.arithmetic import Scalar
 from radar_jax.schedules._constants import (
     CALIBRATED,
     LITERAL,
+    STRETCHED,
     Calibration,
     Constants,
     classification_constants,
@@ -81,7 +82,7 @@ def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Sca
     )
 
 
-def lipschitz(constants: Constants, steps: int, calibration: Calibration = CALIBRATED) -> Schedule:
+def lipschitz(constants: Constants, steps: int, calibration: Calibration = STRETCHED) -> Schedule:
     """Theorem 1, for Lipschitz losses: G and σ stay at their first values, and epochs double."""
     return _Theorem(constants, calibration, shrinks=False).fitted(steps)
 
@@ -111,7 +112,7 @@ def equal_epochs(
 
 
 def restricted(
-    constants: Constants, steps: int, tolerance: float, calibration: Calibration = CALIBRATED
+    constants: Constants, steps: int, tolerance: float, calibration: Calibration = STRETCHED
 ) -> Schedule:
     """Theorem 4: Theorem 1 under restricted strong convexity, as on a finite pool.
 
@@ -207,7 +208,9 @@ class _Theorem:
         )
 
     def fitted(self, steps: int) -> Schedule:
-        return self.schedule(_stretch(self.lengths()[: self.epochs_within(steps)], steps))
+        lengths = self.lengths()[: self.epochs_within(steps)]
+        kept = np.sum(self.calibration.stretch * np.cumsum(lengths) <= steps)
+        return self.schedule(_stretch(lengths[: max(kept, 2)], steps))
 
 
 def _stretch(lengths: np.ndarray, steps: int) -> np.ndarray:

@@ -55,20 +55,27 @@ class Calibration:
         step: Multiplies the step sizes.
         worst_case: Whether G and σ are taken at 2R, as in Theorem 2, rather than at R/√(2s), the
             Euclidean size of an error spread over s coordinates.
+        stretch: Doubling schedules drop epochs, down to two, until they can make the rest this many
+            times longer. Unlike `length`, it never raises the fewest steps that a schedule needs.
     """
 
     length: float = 0.02
     penalty: float = 0.03
     step: float = 1.2
     worst_case: bool = False
+    stretch: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("length", "penalty", "step"):
             checks.check_positive(name, getattr(self, name))
+        checks.check_at_least("stretch", self.stretch, 1)
 
 
 LITERAL = Calibration(length=1.0, penalty=1.0, step=1.0, worst_case=True)
 CALIBRATED = Calibration()
+# With shorter epochs the radius falls faster than a logistic model's error, and the optimum is left
+# outside the ball for good.
+STRETCHED = Calibration(stretch=12.0)
 
 
 def classification_constants(
