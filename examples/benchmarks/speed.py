@@ -5,6 +5,7 @@ took beyond that, mostly compilation, stands apart. Needs the `benchmark` extra 
 """
 
 import argparse
+import functools
 import math
 import tempfile
 import time
@@ -33,9 +34,11 @@ CONSTANTS = schedules.least_squares_constants(
 TRUTH = np.where(np.arange(DIM) < SPARSITY, np.float32(1), np.float32(0))
 
 
-def compare(title: str, works: dict[str, Callable], quality: Callable[[Any], float]) -> None:
+def compare(
+    title: str, works: dict[str, Callable], quality: Callable[[Any], float], repeats: int = 3
+) -> None:
     """Print each time beside its ratio to the first."""
-    timings = measure(works)
+    timings = measure(works, repeats)
     unit = next(iter(timings.values())).seconds
     print(f"\n{title:52}{'seconds':>9}{'ratio':>8}{'warm-up':>9}{'quality':>10}")
     for name, (result, seconds, warm_up) in timings.items():
@@ -61,12 +64,14 @@ def radar(steps: int, batch: int = 1) -> optax.GradientTransformation:
     )
 
 
-def one_pass(optimizer: optax.GradientTransformation, batch: int) -> Callable:
+def one_pass(optimizer: optax.GradientTransformation, batch: int | None) -> Callable:
+    """A `batch` of None passes each row as a vector."""
+
     @jax.jit
     def scan(x: jax.Array, y: jax.Array) -> jax.Array:
         def step(carry: tuple, first: jax.Array) -> tuple:
             params, state = carry
-            if batch == 1:  # XLA is several times slower on a matrix of one row
+            if batch is None:
                 grads = (x[first] @ params - y[first]) * x[first]
             else:
                 rows, targets = (jax.lax.dynamic_slice_in_dim(a, first, batch) for a in (x, y))
@@ -75,7 +80,7 @@ def one_pass(optimizer: optax.GradientTransformation, batch: int) -> Callable:
             return (optax.apply_updates(params, updates), state), None
 
         start = jnp.zeros(DIM), optimizer.init(jnp.zeros(DIM))
-        params, state = jax.lax.scan(step, start, jnp.arange(0, ROWS, batch))[0]
+        params, state = jax.lax.scan(step, start, jnp.arange(0, ROWS, batch or 1))[0]
         return (
             radar_jax.eval_params(state, params) if isinstance(state, radar_jax.State) else params
         )
@@ -83,33 +88,47 @@ def one_pass(optimizer: optax.GradientTransformation, batch: int) -> Callable:
     return scan
 
 
-def dense() -> None:
+@functools.cache
+def regression() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x = 2 * rng.random((ROWS, DIM), np.float32) - 1
-    y = x @ TRUTH + np.float32(NOISE) * rng.standard_normal(ROWS, np.float32)
-    on_device = jax.device_put((x, y))
+    return x, x @ TRUTH + np.float32(NOISE) * rng.standard_normal(ROWS, np.float32)
 
-    def passes(optimizer: optax.GradientTransformation, batch: int) -> Callable:
+
+def sgd() -> np.ndarray:  # the best of 16 pairs of step and penalty
+    options = {"alpha": 0.02, "eta0": 0.005, "shuffle": False, "fit_intercept": False}
+    return SGDRegressor(penalty="l1", **options).partial_fit(*regression()).coef_
+
+
+def transforms() -> None:
+    on_device = jax.device_put(regression())
+
+    def passes(optimizer: optax.GradientTransformation, batch: int | None) -> Callable:
         program = one_pass(optimizer, batch)
         return lambda: program(*on_device)
-
-    def sgd() -> np.ndarray:  # the best of 16 pairs of step and penalty
-        options = {"alpha": 0.02, "eta0": 0.005, "shuffle": False, "fit_intercept": False}
-        return SGDRegressor(penalty="l1", **options).partial_fit(x, y).coef_
 
     def product(matvec: Callable = jax.jit(jnp.matmul)) -> None:  # noqa: B008
         matvec(on_device[0], TRUTH).block_until_ready()
 
-    works = {"radar": passes(radar(ROWS), 1), "auto_radar": passes(radar_jax.auto_radar(), 1)}
-    compare("Batch 1; squared error", works | {"SGDRegressor": sgd}, squared_error)
     works = {
-        "one matrix-vector product": product,
+        "radar": passes(radar(ROWS), None),
+        "radar, rows as 1 × d matrices": passes(radar(ROWS), 1),
+        "auto_radar": passes(radar_jax.auto_radar(), None),
+        "SGDRegressor": sgd,
+    }
+    compare("Batch 1; squared error", works, squared_error)
+    works = {
         "optax.sgd, for the cost of the gradient alone": passes(optax.sgd(1e-3), 64),
+        "one matrix-vector product": product,
         "radar": passes(radar(ROWS // 64, 64), 64),
         "auto_radar": passes(radar_jax.auto_radar(), 64),
     }
-    compare("Batch 64; squared error", works, squared_error)
+    compare("Batch 64; squared error", works, squared_error, repeats=15)
 
+
+def dense() -> None:
+    transforms()
+    x, y = regression()
     # The batch solvers get the best penalty, and the memory layout that they prefer.
     columns, options = np.asfortranarray(x), {"fit_intercept": False}
     level = NOISE * math.sqrt(2 * math.log(DIM) / (3 * ROWS))
@@ -199,26 +218,30 @@ def numpy_trial(schedule: schedules.Schedule, rng: np.random.Generator) -> np.nd
 
 def simulated(steps: int = 3_000, trials: int = 4) -> None:
     schedule = schedules.equal_epochs(CONSTANTS, steps)
-    problem = radar_jax.problems.regression(jax.random.key(0), dim=DIM)
-    options = {"loss": problem.loss, "sampler": problem.sample}
 
-    @jax.jit
-    @jax.vmap
-    def errors(key: jax.Array) -> jax.Array:
-        result = radar_jax.run(radar_jax.radar(schedule), jnp.zeros(DIM), key, steps, **options)
-        return problem.error(result.estimate)
+    def vmapped(generator: str, impl: str | None = None) -> Callable:
+        problem = radar_jax.problems.regression(jax.random.key(0), dim=DIM, generator=generator)
+        options = {"loss": problem.loss, "sampler": problem.sample}
 
-    def vmapped(generator: str) -> Callable:
-        return lambda: errors(jax.random.split(jax.random.key(1, impl=generator), trials)).mean()
+        @jax.jit
+        @jax.vmap
+        def errors(key: jax.Array) -> jax.Array:
+            result = radar_jax.run(radar_jax.radar(schedule), jnp.zeros(DIM), key, steps, **options)
+            return problem.error(result.estimate)
+
+        return lambda: errors(jax.random.split(jax.random.key(1, impl=impl), trials)).mean()
 
     def looped() -> float:
         rngs = np.random.default_rng(1).spawn(trials)
         return squared_error([numpy_trial(schedule, rng) for rng in rngs])
 
-    works = {f"vmapped run, {name} keys": vmapped(name) for name in ("philox2x32", "threefry2x32")}
-    compare(
-        f"{trials} trials of {steps:,} steps; squared error", works | {"NumPy loop": looped}, float
-    )
+    works = {
+        "vmapped run, hashed features": vmapped("hash"),
+        "vmapped run, philox2x32 keys": vmapped("jax", "philox2x32"),
+        "vmapped run, default keys": vmapped("jax"),
+        "NumPy loop": looped,
+    }
+    compare(f"{trials} trials of {steps:,} steps; squared error", works, float)
 
 
 def compilation() -> None:
@@ -244,9 +267,13 @@ def compilation() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--text", type=Path, help="an .npz of a sparse two-class set, such as imdb")
-    parser.add_argument("--only", choices=["dense", "text", "simulated", "compilation"])
+    parser.add_argument(
+        "--only", choices=["dense", "transforms", "text", "simulated", "compilation"]
+    )
     args = parser.parse_args()
     parts = {"dense": dense, "simulated": simulated, "compilation": compilation}
+    if args.only == "transforms":  # the first half of dense
+        parts["transforms"] = transforms
     if args.text:
         parts["text"] = lambda: text(args.text)
     elif args.only == "text":
