@@ -67,18 +67,26 @@ def extreme_rows(x: Matrix, rows: np.ndarray, columns: Columns) -> np.ndarray:
     lopsided = ~(columns.peak < 0.25 * np.sqrt(len(rows)) * columns.deviation)
     suspects = np.flatnonzero(lopsided & (columns.peak > 0) & (columns.density * len(rows) >= 20))
     is_extreme = np.zeros(len(rows), bool)
-    width = len(suspects) if sparse.issparse(x) else 2**21 // len(rows)
-    for first in range(0, len(suspects), max(width, 1)):
-        part = sparse.csc_array(x[:, suspects[first : first + max(width, 1)]][rows].astype(float))
+    if not sparse.issparse(x):
+        width = max(2**21 // len(rows), 1)
+        for first in range(0, len(suspects), width):
+            part = x[:, suspects[first : first + width]][rows].T.astype(float, order="C")
+            part[part == 0] = np.nan  # which sorts last and compares false
+            starts, counts = len(rows) * np.arange(len(part)), np.sum(part == part, axis=1)
+            low, high = _fences(np.sort(part).ravel(), starts, counts)
+            is_extreme |= np.any((part < low[:, None]) | (part > high[:, None]), axis=0)
+    elif len(suspects):
+        part = sparse.csc_array(x[:, suspects][rows].astype(float))
         part.eliminate_zeros()
         counts = np.diff(part.indptr)
         owner = np.repeat(np.arange(len(counts)), counts)
-        ordered = part.data[np.lexsort((part.data, owner))]
-        low, high = (
-            ordered[part.indptr[:-1] + counts // 10],
-            ordered[part.indptr[1:] - 1 - counts // 10],
-        )
-        margin = _EXTREME * np.where(high > low, high - low, np.abs(high))
-        is_outside = (part.data > (high + margin)[owner]) | (part.data < (low - margin)[owner])
-        is_extreme[part.indices[is_outside]] = True
+        low, high = _fences(part.data[np.lexsort((part.data, owner))], part.indptr[:-1], counts)
+        is_extreme[part.indices[(part.data < low[owner]) | (part.data > high[owner])]] = True
     return is_extreme & (is_extreme.sum() <= max(_MOST_IGNORED * len(rows), 1))
+
+
+def _fences(ordered: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Beyond which a cell is extreme, for columns whose sorted values are runs of `ordered`."""
+    low, high = ordered[starts + counts // 10], ordered[starts + counts - 1 - counts // 10]
+    margin = _EXTREME * np.where(high > low, high - low, np.abs(high))
+    return low - margin, high + margin

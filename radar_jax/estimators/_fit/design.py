@@ -17,7 +17,7 @@ from radar_jax.estimators._matrix import Matrix, blocks
 
 _COPY_CELLS = 2**22  # this much is copied even if it is the whole matrix
 _BLOCK_CELLS = 2**18  # a converted block stays in the cache
-_GRAM_ROWS = 1024  # enough for BLAS to reach its speed on a Gram matrix
+_GRAM_ROWS = 2048  # enough for BLAS to reach its speed on a Gram matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,12 @@ class Copied:
     def take(self, features: np.ndarray, earlier: "Design | None" = None) -> "Design":
         """Some of the columns. `earlier` holds the first of them."""
         return Copied(self.columns[features])
+
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        return Copied(self.columns.take(rows, axis=1))
+
+    def in_float64(self) -> "Design":
+        return self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +98,12 @@ class InPlace:
             columns[len(known) :, place] = ((part[:, new] - self.centre[new]) * self.factor[new]).T
         return Copied(columns)
 
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        return dataclasses.replace(self, rows=self.rows[rows])
+
+    def in_float64(self) -> "Design":
+        return self if self.dtype == float else dataclasses.replace(self, dtype=np.dtype(float))
+
     def _raw_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for place, part in blocks(self.x, self.rows, _BLOCK_CELLS):
             yield (
@@ -134,6 +146,12 @@ class Sparse:
 
     def take(self, features: np.ndarray, earlier: "Design | None" = None) -> "Design":
         return Sparse(self.x[:, features])
+
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        return Sparse(self.x[rows])
+
+    def in_float64(self) -> "Design":
+        return self
 
 
 Design: TypeAlias = Copied | InPlace | Sparse

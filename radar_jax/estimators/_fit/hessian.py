@@ -12,6 +12,7 @@ from scipy import sparse
 from radar_jax.estimators._fit.design import Design, Sparse
 
 _TINY = 1e-100  # stands in for a curvature of zero, whose gradient is zero too
+_FEWEST_THINNED, _ROWS_PER_COLUMN = 64, 20  # where a sample of the rows pays, and is enough
 _ROUNDINGS = 16  # added to a diagonal, so that rounding cannot leave a Hessian indefinite
 
 
@@ -69,21 +70,36 @@ def from_rows(
     """A Gram matrix for each owner, of its own cells."""
     sizes, chosen = mask.sum(axis=1), [np.flatnonzero(row) for row in mask]
     offsets, products = np.cumsum(sizes**2) - sizes**2, np.zeros(np.sum(sizes**2))
-    totals, slots = curvature.sum(axis=1) + _TINY, np.cumsum(mask, axis=1) - 1
+    is_thinned = _FEWEST_THINNED <= sizes.max() <= curvature.shape[1] / _ROWS_PER_COLUMN
+    sample, squares = _thinned(curvature) if is_thinned else curvature, np.zeros(mask.shape)
+    totals, slots = sample.sum(axis=1) + _TINY, np.cumsum(mask, axis=1) - 1
     grams = Grams(totals, np.zeros(mask.shape), np.zeros(mask.shape), slots, products, offsets, sizes)
     for place, block in design.blocks():
-        roots = np.sqrt(curvature[:, place]).astype(block.dtype, copy=False)
-        for owner, columns in enumerate(chosen):
-            weighted = block[columns]
-            weighted *= roots[owner]
+        if is_thinned:
+            squares += curvature[:, place].astype(block.dtype) @ np.square(block).T
+        for owner, roots in enumerate(np.sqrt(sample[:, place]).astype(block.dtype, copy=False)):
+            weighted = block[chosen[owner]]
+            if is_thinned:
+                weighted, roots = weighted.compress(roots > 0, axis=1), roots[roots > 0]
+            weighted *= roots
             grams.matrix(owner)[:] += weighted @ weighted.T
-            grams.means[owner, columns] += weighted @ roots[owner]
+            grams.means[owner, chosen[owner]] += weighted @ roots
     grams.means[:] *= fit_intercept / totals[:, None]
     for owner, columns in enumerate(chosen):
         matrix, means = grams.matrix(owner), grams.means[owner, columns]
         _centre(matrix, means, totals[owner], block.dtype)
+        if is_thinned:  # the sample may have missed a rare column's rows
+            diagonal, spreads = np.einsum("ii->i", matrix), squares[owner, columns]
+            np.maximum(diagonal, (spreads - totals[owner] * means**2) / 2, out=diagonal)
         grams.bounds[owner, columns] = _bounds(matrix, None if groups is None else groups[columns])
     return grams
+
+
+def _thinned(curvature: np.ndarray) -> np.ndarray:
+    """An unbiased sample that keeps all rows above half the mean, and few of those well fitted."""
+    level = curvature.mean(axis=1, keepdims=True) / 2
+    is_kept = curvature > level * np.random.default_rng(0).random(curvature.shape[1])
+    return np.asarray(np.maximum(curvature, level) * is_kept)
 
 
 class FixedGrams:
@@ -120,8 +136,8 @@ class FixedGrams:
             for part in range(folds):
                 rows = np.flatnonzero(self.parts[place] == part)
                 taken = block.take(rows, axis=1)
-                weights = self.shares[0, place][rows].astype(block.dtype)
-                strips[part] += (taken[known:] * weights) @ taken.T
+                taken *= np.sqrt(self.shares[0, place][rows]).astype(block.dtype)
+                strips[part] += taken[known:] @ taken.T
         strips = (self.mixture @ strips.reshape(folds, -1)).reshape(strips.shape)
         self.means = np.hstack([self.means, self.fit_intercept * sums])
         products = np.empty((folds, width, width))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+_MOST_ROOT_STEPS = 50
 _kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
@@ -20,8 +21,8 @@ class Cells(NamedTuple):
     columns: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray  # a diagonal that bounds the block's Hessian
+    stiffness: np.ndarray  # that, plus the l2 penalty
     l1: np.ndarray
-    l2: np.ndarray
     tolerance: np.ndarray
 
 
@@ -29,8 +30,10 @@ class Cells(NamedTuple):
 def descend(
     weights: np.ndarray,
     cells: Cells,
-    blocks: np.ndarray,
+    blocks: np.ndarray | None,
     problems: np.ndarray,
+    order: np.ndarray,
+    pulls: np.ndarray,
     lowest: float,
     most_sweeps: int,
     moved: np.ndarray,
@@ -44,18 +47,25 @@ def descend(
     Numba drops the branches of the one that is None. A problem that has not converged counts one
     sweep more than `most_sweeps`.
     """
-    owners, columns, gradient, curvature, l1, l2, tolerance = cells
+    owners, columns, gradient, curvature, stiffness, l1, tolerance = cells
     if gram is not None:
         products, offsets, sizes = gram
     if csc is not None:
         values, rows, starts, row_curvature, means, totals, shifts = csc
-    pulls, longest = weights.copy(), 0
+    longest, random = 0, 1
     for problem in range(len(problems) - 1):
         sweeps, is_moving = 0, True
         while is_moving and sweeps < most_sweeps:
             sweeps, is_moving = sweeps + 1, False
-            for block in range(problems[problem], problems[problem + 1]):
-                first, last, square = blocks[block], blocks[block + 1], 0.0
+            for turn in range(problems[problem], problems[problem + 1]):
+                # Shuffle on the way: a fixed order crawls when columns share a common factor.
+                random = (random * 1664525 + 1013904223) & 0xFFFFFFFF
+                drawn = turn + (random * (problems[problem + 1] - turn) >> 32)
+                block, order[drawn] = order[drawn], order[turn]
+                order[turn] = block
+                first, last = block, block + 1
+                if blocks is not None:
+                    first, last = blocks[first], blocks[last]
                 for cell in range(first, last):
                     owner, column, slope = owners[cell], columns[cell], gradient[cell]
                     if gram is not None:
@@ -66,34 +76,19 @@ def descend(
                             slope += values[at] * moved[owner, rows[at]]
                     pull = curvature[cell] * weights[cell] - slope
                     pulls[cell] = pull if pull > lowest else lowest
-                    square += pulls[cell] * pulls[cell]
 
-                # The block's minimiser is pull / (curvature + l2 + l1 / norm).
-                excess, norm = math.sqrt(square) - l1[first], 0.0
-                if excess > 0 and last == first + 1:
-                    norm = excess / (curvature[first] + l2[first])
-                elif excess > 0:
-                    for _ in range(50):  # Newton's method on the secular equation, from below
-                        total = rate = 0.0
-                        for cell in range(first, last):
-                            stiffness = curvature[cell] + l2[cell]
-                            divisor = stiffness * norm + l1[first]
-                            term = pulls[cell] * pulls[cell] / (divisor * divisor)
-                            total, rate = total + term, rate + term * stiffness / divisor
-                        rise = total * (math.sqrt(total) - 1) / rate
-                        norm += rise
-                        if rise <= 1e-10 * norm:
-                            break
-
+                if blocks is not None:
+                    _shrink_block(pulls, stiffness, l1[first], first, last)
                 for cell in range(first, last):
-                    new = 0.0
-                    if norm > 0:
-                        new = pulls[cell] / (curvature[cell] + l2[cell] + l1[first] / norm)
+                    new = pulls[cell]
+                    if blocks is None:
+                        excess = abs(new) - l1[cell]
+                        new = math.copysign(excess, new) / stiffness[cell] if excess > 0 else 0.0
                     step = new - weights[cell]
                     if step == 0:
                         continue
                     weights[cell], owner, column = new, owners[cell], columns[cell]
-                    is_moving |= abs(step) * (curvature[cell] + l2[cell]) > tolerance[cell]
+                    is_moving |= abs(step) * stiffness[cell] > tolerance[cell]
                     if gram is not None:
                         size = np.uint64(sizes[owner])  # unsigned indices let the loop vectorise
                         start = np.uint64(offsets[owner] + column * sizes[owner])
@@ -107,6 +102,31 @@ def descend(
         if sweeps + is_moving > longest:
             longest = sweeps + is_moving
     return longest
+
+
+@_kernel
+def _shrink_block(
+    pulls: np.ndarray, stiffness: np.ndarray, l1: float, first: int, last: int
+) -> None:
+    """Replace a block's pulls by the w that minimises stiffness · w² / 2 - pulls · w + l1 · ‖w‖.
+
+    That is pulls / (stiffness + l1 / ‖w‖), and Newton's method finds ‖w‖ from below.
+    """
+    norm = 0.0
+    for _ in range(_MOST_ROOT_STEPS if l1 > 0 else 0):
+        total = rate = 0.0
+        for cell in range(first, last):
+            divisor = stiffness[cell] * norm + l1
+            term = pulls[cell] * pulls[cell] / (divisor * divisor)
+            total, rate = total + term, rate + term * stiffness[cell] / divisor
+        if total <= 1:
+            break
+        rise = (math.sqrt(total) - 1) * (total / rate)
+        norm += rise
+        if rise <= 1e-10 * norm:
+            break
+    for cell in range(first, last):
+        pulls[cell] /= stiffness[cell] + (l1 / norm if l1 > 0 else 0.0)
 
 
 @_kernel

@@ -1,12 +1,12 @@
 """Proximal Newton on a working set, for all folds at once."""
 
-import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from radar_jax.estimators._fit import hessian, quadratic
-from radar_jax.estimators._fit.design import Design, InPlace, Sparse, as_sparse
+from radar_jax.estimators._fit.design import Design, Sparse, as_sparse
 from radar_jax.estimators._fit.penalty import Penalty
 from radar_jax.estimators._fit.quadratic import Linear
 from radar_jax.estimators._losses import Loss
@@ -16,6 +16,7 @@ _SCREEN = 0.85  # a cell is worked on once its gradient is this share of its pen
 _FEWEST_ADMITTED = 64  # the working set may always grow by this many, or else double
 _GRAM_CELLS = 2**25  # Gram matrices this small are allowed even if they outgrow their columns
 _GRAM_SPEED = 100  # BLAS's multiplications in the time that a sweep takes for one nonzero
+_RELAXING_SWEEPS = 8  # what more would add lies along collinear columns, and is mostly noise
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
@@ -52,17 +53,24 @@ class Solver:
         self.design, self.loss, self.fit_intercept = design, loss, intercepts is not None
         self.targets, self.shares = np.ascontiguousarray(targets.T).T, shares[:, None]
         layout = len(shares), targets.shape[1]
-        self.features, self.mask = np.zeros(0, int), np.zeros((*layout, 0), bool)
-        self.working = design.take(self.features)
         self.passes, self.damping, self.longest_column_solve = 0, 0.1, 0
         self.is_quadratic = loss.name == "squared_error"
         self.fixed_grams = hessian.FixedGrams(shares, layout[1], self.fit_intercept)
         self.hessian: hessian.Hessian | None = None
         self.hessian_life = 0.0
+        self._prepare()
+        self.mask = np.zeros((*layout, len(self.features)), bool)
         start = np.zeros(layout) + (0 if intercepts is None else intercepts)
-        scores = start[..., None].repeat(len(targets), axis=2)
-        self.now = Iterate(Linear(np.zeros((*layout, 0)), start), scores, self._slopes(scores))
-        self.last_solution = self.now.model
+        self.last_solution = Linear(np.zeros(self.mask.shape), start)
+        self._restart(self.last_solution)
+
+    def _prepare(self) -> None:
+        self.features = np.zeros(0, int)
+        self.working = self.design.take(self.features)
+
+    def _restart(self, model: Linear) -> None:
+        scores = self._scores(*model)
+        self.now = Iterate(model, scores, self._slopes(scores))
         self._survey()
 
     def solve(
@@ -78,7 +86,7 @@ class Solver:
         while True:
             self._admit(penalty, pressure)
             local, gradient = penalty.take(self.features), self.gradient[..., self.features]
-            if momentum and not self.is_quadratic:
+            if momentum and self._is_worth_extrapolating():
                 self._extrapolate(_widened(earlier, len(self.features)), momentum, local)
                 gradient, momentum = self._working_gradient(), 0.0
             near = tolerance._replace(features=tolerance.features[self.features])
@@ -90,8 +98,8 @@ class Solver:
             if not has_converged or not is_left_out.any():
                 return has_converged
 
-    def relaxed(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Linear, np.ndarray]:
-        """One Newton step to the fit without the l1 penalty on the support, and its scores."""
+    def relaxed(self, penalty: Penalty, tolerance: Tolerance) -> Linear:
+        """One Newton step to the fit without the l1 penalty on the support."""
         model, local = self.now.model, penalty.take(self.features)
         if self.hessian is None:
             self._update_hessian(local)
@@ -99,9 +107,20 @@ class Solver:
         gradient = Linear(self.gradient[..., self.features], self._intercept_gradient())
         limits = np.tile(tolerance.features[self.features], (len(self.mask), 1))
         problem = model, gradient, model.weights != 0, local.without_l1(), limits
-        relaxed, sweeps = quadratic.minimise(self.hessian, *problem, 2**30, is_exact=False)
+        relaxed, sweeps = quadratic.minimise(self.hessian, *problem, _RELAXING_SWEEPS)
         self.passes += sweeps
-        return relaxed, self.now.scores + self._shift(relaxed)
+        return relaxed
+
+    def held_out_scores(self, relaxed: Linear) -> np.ndarray:
+        """Of the model and of `relaxed`, fold after fold: (2, outputs, held-out rows)."""
+        plain, shift = self.now.scores.take(self._held_out), self._shift(relaxed)
+        return np.stack([plain, plain + shift.take(self._held_out)])
+
+    @functools.cached_property
+    def _held_out(self) -> np.ndarray:
+        _, outputs, count = self.now.scores.shape
+        folds, rows = np.nonzero(self.shares[1:, 0] == 0)
+        return np.asarray(((folds + 1) * outputs + np.arange(outputs)[:, None]) * count + rows)
 
     def _admit(self, penalty: Penalty, pressure: np.ndarray) -> None:
         """Work on the cells that are close to moving, taking in the keenest new features."""
@@ -120,8 +139,7 @@ class Solver:
         mask = np.ascontiguousarray(is_close[..., self.features])
         mask[..., : self.mask.shape[2]] |= self.mask
         self.mask = mask
-        if len(new) or not (self.is_quadratic and isinstance(self.hessian, hessian.Grams)):
-            self.hessian = None
+        self.hessian = None
 
     def _descend(
         self, penalty: Penalty, tolerance: Tolerance, pull: np.ndarray, last_pass: int
@@ -146,7 +164,7 @@ class Solver:
             assert self.hessian is not None
             # Solve the model only as far as it can be trusted.
             is_exact = self.is_quadratic and isinstance(self.hessian, hessian.Grams)
-            forcing = np.full(len(worst), 0.1) if is_exact else np.maximum(0.1 * worst, 0.3)
+            forcing = np.full(len(worst), 0.3) if is_exact else np.maximum(0.1 * worst, 0.3)
             problem = self.now.model, gradient, self.mask, penalty
             limits = forcing[:, None] * tolerance.features, last_pass - self.passes
             proposal, sweeps = quadratic.minimise(self.hessian, *problem, *limits)
@@ -206,17 +224,19 @@ class Solver:
         """
         scores = self.now.scores + shift
         trial = Iterate(model, scores, self._slopes(scores))
-        ends, middle = self.now.slopes + trial.slopes, self._slopes(scores - 0.5 * shift)
-        rise = (_dot(ends, shift) + 4 * _dot(middle, shift)) / 6
+        rise = (_dot(self.now.slopes, shift) + _dot(trial.slopes, shift)) / 2
+        if not self.is_quadratic:
+            rise = (rise + 2 * _dot(self._slopes(scores - 0.5 * shift), shift)) / 3
         rise += penalty.change(self.now.model.weights, model.weights)
-        rounding = 1e-14 * np.sqrt(_dot(ends, ends) * _dot(shift, shift))
-        return trial, ~(rise <= np.where(np.isfinite(rounding), rounding, 0))
+        rounding = 1e-14 * np.sqrt(_dot(self.now.slopes, self.now.slopes) * _dot(shift, shift))
+        return trial, ~(rise <= rounding)
 
     def _update_hessian(self, penalty: Penalty) -> None:
         mask, width = _by_owner(self.mask), len(self.features)
-        cells = len(self.mask) * width**2 if self.is_quadratic else np.sum(mask.sum(axis=1) ** 2)
+        is_fixed = self.is_quadratic and width < self.shares.shape[2]  # or rebuilding is cheaper
+        cells = len(self.mask) * width**2 if is_fixed else np.sum(mask.sum(axis=1) ** 2)
         is_gram = self._prefers_gram(int(cells))
-        if is_gram and self.is_quadratic:
+        if is_gram and is_fixed:
             self.hessian = self.fixed_grams.on(self.working, width, penalty.groups)
             self.hessian_life = np.inf
             return
@@ -224,10 +244,15 @@ class Solver:
         terms = _by_owner(self.shares * curvature), mask, penalty.groups, self.fit_intercept
         if is_gram:
             self.hessian = hessian.from_rows(self.working, *terms)
-            self.hessian_life = cells / (16 * mask.size + 1)  # the steps that cost as much
+            # It serves for as many steps as cost what it did.
+            self.hessian_life = np.inf if self.is_quadratic else cells / (16 * mask.size + 1)
         else:
             self.working = as_sparse(self.working)
             self.hessian, self.hessian_life = hessian.from_columns(self.working, *terms), 1
+
+    def _is_worth_extrapolating(self) -> bool:
+        """It takes two passes over the rows, which cost more than sweeps of a fixed Gram matrix."""
+        return not self.is_quadratic or isinstance(self.working, Sparse)
 
     def _prefers_gram(self, cells: int) -> bool:
         rows = self.shares.shape[2]
@@ -235,19 +260,17 @@ class Solver:
             return cells <= max(_GRAM_CELLS, 2 * rows * len(self.features))
         # Only once sweeps over the columns have cost as much as the Gram matrices would.
         sweep = self.working.x.nnz * self.mask.sum() / max(len(self.features), 1)
-        spent = _GRAM_SPEED * sweep * (self.longest_column_solve - 20)
+        spent = _GRAM_SPEED * sweep * (self.longest_column_solve - 200)
         return bool(cells <= _GRAM_CELLS and rows * cells < spent)
 
     def _use_float64(self) -> None:
-        if isinstance(self.design, InPlace) and self.design.dtype != np.float64:
-            self.design = dataclasses.replace(self.design, dtype=np.dtype(float))
+        if (design := self.design.in_float64()) is not self.design:
+            self.design = design
             self.working, self.hessian = self.design.take(self.features, self.working), None
             self.fixed_grams = hessian.FixedGrams(
                 self.shares[:, 0], self.mask.shape[1], self.fit_intercept
             )
-            scores = self._scores(*self.now.model)
-            self.now = Iterate(self.now.model, scores, self._slopes(scores))
-            self._survey()
+            self._restart(self.now.model)
 
     def _survey(self) -> None:
         """Find the gradient for every feature."""

@@ -10,11 +10,13 @@ from scipy import sparse
 from radar_jax.estimators._fit.newton import Solver
 from radar_jax.estimators._fit.problem import Model, Problem
 from radar_jax.estimators._fit.quadratic import Linear
+from radar_jax.estimators._fit.tall import TallSolver, is_tall
 from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
 MOST_EPOCHS = 60
 _PATH_TOLERANCE = 0.03  # as a share of the penalty, on the way to a fixed one
 _BARRIER = 1e150  # a penalty that no gradient overcomes
+_LEAST_SHARE = 1e-200  # a share that rounded to zero would mark its row as held out
 _DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
 
 
@@ -62,13 +64,13 @@ class Search:
         # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
         ratio, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
         ends, converged = [(solver.now.model,) * 2], [True]
-        validation.record(solver.now.scores, solver.now.scores)
+        validation.record(*solver.held_out_scores(solver.now.model))
         alphas = first * ratio ** np.arange(MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))
         for alpha in alphas[1:]:
             converged.append(self._solve(solver, alpha, slack, ratio))
             terms = problem.penalty.times(alpha), problem.tolerance(alpha, slack / 2)
-            relaxed, scores = solver.relaxed(*terms)
-            validation.record(solver.now.scores, scores)
+            relaxed = solver.relaxed(*terms)
+            validation.record(*solver.held_out_scores(relaxed))
             ends.append((_first_fold(solver.now.model), _first_fold(relaxed)))
             if validation.has_passed_minimum():
                 break
@@ -83,8 +85,10 @@ class Search:
     def _start(self, weights: np.ndarray) -> tuple[Solver, float]:
         """Fit what has no penalty. That tells at which penalty the first other feature enters."""
         problem, shares = self.problem, weights / weights.sum(axis=1, keepdims=True)
+        shares = np.maximum(shares, _LEAST_SHARE * (weights > 0))
         start = problem.start if problem.fit_intercept else None
-        solver = Solver(problem.design, problem.targets, shares, problem.loss, start)
+        kind = TallSolver if is_tall(problem.design, shares.shape[1], len(problem.factor), problem.loss) else Solver
+        solver = kind(problem.design, problem.targets, shares, problem.loss, start)
         is_penalised = problem.strengths > 0
         barrier = dataclasses.replace(
             problem.penalty.times(0), l1=np.where(is_penalised, _BARRIER, 0)

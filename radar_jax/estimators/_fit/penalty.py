@@ -68,13 +68,16 @@ class Penalty:
         is_kept = (self.block_sums(weights * ahead) > 0) | (self.l1 == 0)
         return np.where(is_kept, np.maximum(ahead, 0) if self.positive else ahead, 0)
 
-    def partition(self, mask: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The owners and columns of the cells in `mask`, and the bounds of blocks and problems."""
+    def partition(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+        """The owners and columns of the cells in `mask`, and the bounds of blocks and problems.
+
+        Blocks of one cell each are given as None.
+        """
         folds, outputs, width = mask.shape
         owners, columns = np.divmod(np.flatnonzero(mask), max(width, 1))
         if self.is_separable:
             problems = np.searchsorted(owners, np.arange(folds * outputs + 1))
-            return owners, columns, np.arange(len(owners) + 1), problems
+            return owners, columns, None, problems
         problem = owners // outputs if self.joint else owners
         label = problem * width + (columns if self.groups is None else self._grouping[2][columns])
         order = np.argsort(label, kind="stable")

@@ -11,7 +11,7 @@ from radar_jax.estimators._fit.penalty import Penalty
 
 # The sweeps after which collinear columns are better served by something else: a direct solve
 # where there is a Gram matrix, and otherwise the caller's momentum.
-_GRAM_SWEEPS = 50
+_GRAM_SWEEPS = 100
 _COLUMN_SWEEPS = 10
 _DIRECT_SOLVES = 4
 _MOST_DROPPED = 20  # in one direct solve, which factorises again for each
@@ -32,30 +32,29 @@ def minimise(
     penalty: Penalty,
     tolerance: np.ndarray,
     most_sweeps: int,
-    *,
-    is_exact: bool = True,
 ) -> tuple[Linear, int]:
     """The minimiser over the cells in `mask`, and the sweeps made.
 
-    `tolerance` has shape (folds, working set). Direct solves are used only if `is_exact`.
+    `tolerance` has shape (folds, working set).
     """
     owners, columns, blocks, problems = penalty.partition(mask)
     places, pulls = owners * mask.shape[2] + columns, gradient.intercepts.ravel()
-    weights, means = start.weights.take(places), hessian.means.take(places)
+    weights, means, bounds = (a.take(places) for a in (start.weights, hessian.means, hessian.bounds))
     cells = kernels.Cells(
         owners,
         hessian.slots.take(places) if isinstance(hessian, Grams) else columns,
         gradient.weights.take(places) - means * pulls[owners],
-        hessian.bounds.take(places),
+        bounds,
+        bounds + penalty.l2[columns],
         penalty.l1[columns],
-        penalty.l2[columns],
         tolerance[owners // mask.shape[1], columns],
     )
-    problem = weights, cells, blocks, problems, 0.0 if penalty.positive else -np.inf
+    scratch = np.arange(len(weights)), np.empty(len(weights))
+    problem = weights, cells, blocks, problems, *scratch, 0.0 if penalty.positive else -np.inf
     if isinstance(hessian, Grams):
         moved, sweeps = np.zeros(hessian.means.shape), 0
         gram = hessian.products, hessian.offsets, hessian.sizes
-        for _ in range(_DIRECT_SOLVES if is_exact and penalty.is_separable else 1):
+        for _ in range(_DIRECT_SOLVES if penalty.is_separable else 1):
             if sweeps:
                 for owner in range(len(moved)):
                     _solve_on_support(hessian, owner, weights, cells, moved, penalty.positive)
@@ -89,7 +88,7 @@ def _solve_on_support(
     matrix, support = grams.matrix(owner), np.flatnonzero((cells.owners == owner) & (weights != 0))
     for _ in range(_MOST_DROPPED):
         old, slots = weights[support], cells.columns[support]
-        l1, l2 = cells.l1[support], cells.l2[support]
+        l1, l2 = cells.l1[support], cells.stiffness[support] - cells.curvature[support]
         slope = cells.gradient[support] + moved[owner, slots] + l1 * np.sign(old) + l2 * old
         if np.all(np.abs(slope) <= cells.tolerance[support]):
             return

@@ -29,9 +29,7 @@ class Validation:
         self.is_large = count >= _MANY_ROWS
         is_held_out = fold == np.arange(2 if self.is_large else 1 + _FOLDS)[:, None]
         self.training_weights = weights * ~is_held_out
-        folds, rows = np.nonzero(is_held_out)
-        outputs = np.arange(targets.shape[1])[:, None]
-        self.places = (folds * len(outputs) + outputs) * count + rows
+        rows = np.nonzero(is_held_out)[1]
         self.targets = np.ascontiguousarray(targets[rows].T).T
         self.shares = weights[rows] / weights[rows].sum()
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
@@ -39,9 +37,8 @@ class Validation:
         self.curve: list[float] = []  # the plain lasso's
         self.best = 0  # on that curve
 
-    def record(self, scores: np.ndarray, relaxed_scores: np.ndarray) -> None:
-        """Add a penalty's losses, from scores of shape (folds, outputs, rows)."""
-        plain, relaxed = scores.take(self.places), relaxed_scores.take(self.places)
+    def record(self, plain: np.ndarray, relaxed: np.ndarray) -> None:
+        """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold after fold."""
         blends = plain + RELAXATIONS[:, None, None] * (relaxed - plain)
         losses = self.loss.value(blends.mT, self.targets)
         if self.loss.name == "huber":
