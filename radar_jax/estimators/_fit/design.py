@@ -118,6 +118,9 @@ class Sparse:
 
     x: sparse.csc_array
 
+    def __post_init__(self) -> None:
+        self.x.sum_duplicates()  # or SciPy may sort it later, under `parts`
+
     @functools.cached_property
     def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the kernels, which are faster with unsigned indices."""

@@ -35,10 +35,10 @@ class FittingEstimator(LinearEstimator):
             problem = Problem(rows, loss, structure, self.fit_intercept, self.alpha is not None)
             with progress_bar(None, bool(self.progress), "epoch") as tick:
                 search = Search(problem, self.max_iter, tick)
-                if self.alpha is None:
+                if self.alpha is None and problem.strengths.any():
                     path = search.by_validation(random)
                 else:
-                    path = search.down_to(float(self.alpha), self.tol)
+                    path = search.down_to(float(self.alpha or 0), self.tol)
             coef = _stacked(path.models, structure.outputs * problem.width)
             self._set_model(coef[[path.chosen]], path.models[path.chosen].intercept)
             self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), path.relaxation

@@ -54,9 +54,10 @@ def from_columns(
         squares = design.pull(curvature, mask, x.data**2)
         spreads = np.maximum(squares - totals[:, None] * means**2, 1e-12 * squares)
     else:  # Gershgorin's bound, from the sum of each row's magnitudes within each group
-        members = sparse.csc_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+        norms = np.sqrt((x * x).sum(axis=0)) + _TINY
+        members = sparse.csc_array((1 / norms, (np.arange(len(groups)), groups)))
         sums = (abs(x) @ members).tocsr()[x.indices, np.repeat(groups, np.diff(x.indptr))]
-        spreads = design.pull(curvature, mask, np.abs(x.data) * sums)
+        spreads = norms * design.pull(curvature, mask, np.abs(x.data) * sums)
     return Columns(totals, means, spreads + _TINY, design, np.ascontiguousarray(curvature))
 
 

@@ -173,6 +173,8 @@ class Solver:
             if isinstance(self.hessian, hessian.Columns):
                 spent = self.passes - first_pass
                 self.longest_column_solve = max(self.longest_column_solve, spent)
+            if self.loss.name == "multinomial":  # the loss is blind to a shift of all classes
+                penalty.centre(proposal.weights, self.mask)
             self._search_line(proposal, penalty)
             latest = self.now.model
             has_gained = self._extrapolate(earlier, streak / (streak + 3), penalty)
@@ -234,15 +236,13 @@ class Solver:
     def _update_hessian(self, penalty: Penalty) -> None:
         mask, width = _by_owner(self.mask), len(self.features)
         is_fixed = self.is_quadratic and width < self.shares.shape[2]  # or rebuilding is cheaper
-        cells = len(self.mask) * width**2 if is_fixed else np.sum(mask.sum(axis=1) ** 2)
-        is_gram = self._prefers_gram(int(cells))
-        if is_gram and is_fixed:
+        if is_fixed and self._prefers_gram(len(self.mask) * width**2):
             self.hessian = self.fixed_grams.on(self.working, width, penalty.groups)
             self.hessian_life = np.inf
             return
         curvature = self.loss.curvature(self.now.scores.mT, self.targets, self.damping).mT
         terms = _by_owner(self.shares * curvature), mask, penalty.groups, self.fit_intercept
-        if is_gram:
+        if self._prefers_gram(cells := int(np.sum(mask.sum(axis=1) ** 2))):
             self.hessian = hessian.from_rows(self.working, *terms)
             # It serves for as many steps as cost what it did.
             self.hessian_life = np.inf if self.is_quadratic else cells / (16 * mask.size + 1)

@@ -15,6 +15,8 @@ from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
 MOST_EPOCHS = 60
 _PATH_TOLERANCE = 0.03  # as a share of the penalty, on the way to a fixed one
+# Steps that ignore the coupling of classes leave a few stiff cells lagging, at no cost in loss.
+_MULTINOMIAL_TOLERANCE = 0.15
 _BARRIER = 1e150  # a penalty that no gradient overcomes
 _LEAST_SHARE = 1e-200  # a share that rounded to zero would mark its row as held out
 _DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
@@ -44,8 +46,11 @@ class Search:
             alphas.append(alphas[-1] / 2)
             self._solve(solver, alphas[-1], _PATH_TOLERANCE, 0.5)
             models.append(self._model(solver, solver.now.model))
-        tolerance = self.problem.tolerance(min(alpha, first), tol)
-        has_converged = solver.solve(self.problem.penalty.times(alpha), tolerance, self.max_iter)
+        # A loose solve settles the working set, so that no precision is spent on the wrong one.
+        penalty, last_pass = self.problem.penalty.times(alpha), solver.passes + self.max_iter
+        for share in (max(tol, _PATH_TOLERANCE), tol):
+            tolerance = self.problem.tolerance(min(alpha, first), share)
+            has_converged = solver.solve(penalty, tolerance, last_pass - solver.passes)
         models.append(self._model(solver, solver.now.model))
         unknown, last = np.full(len(models), np.nan), len(alphas)
         return Path(
@@ -63,6 +68,8 @@ class Search:
         solver, first = self._start(validation.training_weights)
         # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
         ratio, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
+        if problem.loss.name == "multinomial":
+            slack = _MULTINOMIAL_TOLERANCE
         ends, converged = [(solver.now.model,) * 2], [True]
         validation.record(*solver.held_out_scores(solver.now.model))
         alphas = first * ratio ** np.arange(MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))

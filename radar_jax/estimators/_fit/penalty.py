@@ -68,6 +68,12 @@ class Penalty:
         is_kept = (self.block_sums(weights * ahead) > 0) | (self.l1 == 0)
         return np.where(is_kept, np.maximum(ahead, 0) if self.positive else ahead, 0)
 
+    def centre(self, weights: np.ndarray, mask: np.ndarray) -> None:
+        """In place, shift a feature's outputs to sum to zero if that is sure to cost the least."""
+        is_round = (self.joint | (self.l1 == 0)) & (not self.positive)
+        if is_round.any():
+            weights -= (is_round & mask.all(axis=1, keepdims=True)) * weights.mean(1, keepdims=True)
+
     def partition(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
         """The owners and columns of the cells in `mask`, and the bounds of blocks and problems.
 

@@ -95,9 +95,7 @@ class Problem:
 
     def model(self, features: np.ndarray, weights: np.ndarray, intercepts: np.ndarray) -> Model:
         """From weights of shape (outputs, features) on some of the design's columns."""
-        if self.loss.name == "multinomial":  # what is free to shift in all classes sums to zero
-            is_free = (self.strengths[features] == 0) & (not self.penalty.positive)
-            weights = weights - is_free * weights.mean(axis=0)
+        if self.loss.name == "multinomial":  # a shift of all classes changes nothing
             intercepts = intercepts - intercepts.mean()
         order = np.argsort(features)
         features = features[order]

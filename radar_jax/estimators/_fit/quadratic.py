@@ -12,8 +12,9 @@ from radar_jax.estimators._fit.penalty import Penalty
 # The sweeps after which collinear columns are better served by something else: a direct solve
 # where there is a Gram matrix, and otherwise the caller's momentum.
 _GRAM_SWEEPS = 100
-_COLUMN_SWEEPS = 10
+_MOMENTUM_SWEEPS = 10
 _DIRECT_SOLVES = 4
+_JITTER = 1e-11  # lets exactly collinear columns be factorised
 _MOST_DROPPED = 20  # in one direct solve, which factorises again for each
 
 
@@ -58,14 +59,14 @@ def minimise(
             if sweeps:
                 for owner in range(len(moved)):
                     _solve_on_support(hessian, owner, weights, cells, moved, penalty.positive)
-            limit = min(_GRAM_SWEEPS, most_sweeps - sweeps)
+            limit = min(_GRAM_SWEEPS if penalty.is_separable else _MOMENTUM_SWEEPS, most_sweeps - sweeps)
             made = kernels.descend(*problem, limit, moved, gram, None)
             sweeps += min(made, limit)
             if made <= limit or sweeps >= most_sweeps:
                 break
     else:
         rows = hessian.curvature, hessian.means, hessian.totals, np.zeros(len(pulls))
-        limit, moved = min(_COLUMN_SWEEPS, most_sweeps), np.zeros(hessian.curvature.shape)
+        limit, moved = min(_MOMENTUM_SWEEPS, most_sweeps), np.zeros(hessian.curvature.shape)
         made = kernels.descend(*problem, limit, moved, None, (*hessian.design.parts, *rows))
         sweeps = min(made, limit)
 
@@ -93,7 +94,7 @@ def _solve_on_support(
         if np.all(np.abs(slope) <= cells.tolerance[support]):
             return
         rows = matrix[slots]
-        _, step, failed = lapack.dposv(rows[:, slots] + np.diag(l2), -slope)
+        _, step, failed = lapack.dposv(rows[:, slots] + np.diag(l2 + _JITTER * cells.curvature[support]), -slope)
         if failed:
             return
         # The share of the way to zero that each would go, if zero is a corner for it.

@@ -1,5 +1,7 @@
 """Validation: the folds, their losses along the path, when to stop and which model to keep."""
 
+import dataclasses
+
 import numpy as np
 
 from radar_jax.estimators._losses import Loss
@@ -7,10 +9,15 @@ from radar_jax.estimators._losses import Loss
 RELAXATIONS = np.linspace(0, 1, 5)  # the shares of the l1 penalty that may be undone
 _FOLDS = 5
 _MANY_ROWS = 10_000  # from here on one held-out fold is enough
-_BATCHES = 512  # rows' losses are summed in this many, which is enough for a standard error
-_TIE = 0.25  # standard errors
 _SMALLEST_GAIN = 2e-3, 1e-6  # as shares of the best loss and of the first model's
+_CLEAR_RISE = 1.005  # on many rows, more than noise
 _WORST_HUBER_LOSS = 20.0  # in units of delta; or one wild target would dwarf every gain
+
+
+@dataclasses.dataclass
+class _Best:
+    point: int = 0
+    loss: float = np.inf
 
 
 class Validation:
@@ -32,10 +39,8 @@ class Validation:
         rows = np.nonzero(is_held_out)[1]
         self.targets = np.ascontiguousarray(targets[rows].T).T
         self.shares = weights[rows] / weights[rows].sum()
-        self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
-        self.losses: list[np.ndarray] = []  # for each penalty: (relaxations, batches)
-        self.curve: list[float] = []  # the plain lasso's
-        self.best = 0  # on that curve
+        self.losses: list[np.ndarray] = []  # for each penalty, one for each relaxation
+        self.plain, self.overall = _Best(), _Best()  # without relaxation, and with any
 
     def record(self, plain: np.ndarray, relaxed: np.ndarray) -> None:
         """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold after fold."""
@@ -43,33 +48,28 @@ class Validation:
         losses = self.loss.value(blends.mT, self.targets)
         if self.loss.name == "huber":
             losses = np.minimum(losses, _WORST_HUBER_LOSS * self.loss.delta * len(plain))
-        self.losses.append(np.add.reduceat(losses * self.shares, self.batches, axis=1))
-        self.curve.append(float(self.losses[-1][0].sum()))
-        if self.curve[-1] < self.curve[self.best] - self._negligible(self.curve[self.best]):
-            self.best = len(self.curve) - 1
+        self.losses.append(losses @ self.shares)
+        for best, loss in ((self.plain, self.losses[-1][0]), (self.overall, self.losses[-1].min())):
+            if len(self.losses) == 1 or loss < best.loss - self._negligible(best.loss):
+                best.point, best.loss = len(self.losses) - 1, loss
 
     def has_passed_minimum(self) -> bool:
-        """By the plain lasso's loss: a relaxed one is flat whenever no feature enters."""
-        patience, waited = 2 if self.is_large else 5, len(self.curve) - 1 - self.best
-        if not self.best:  # a flat start may only mean that the signal has yet to enter
-            return waited >= 2 * patience
-        has_turned = self.is_large and self.curve[-1] > 1.005 * self.curve[self.best]
-        return has_turned or waited >= patience
+        """The plain lasso must have stalled too: a relaxed loss is flat while no feature enters."""
+        last, patience = len(self.losses) - 1, 2 if self.is_large else 5
+        if not self.plain.point:  # a flat start may only mean that the signal has yet to enter
+            return last - self.overall.point >= 2 * patience
+        if self.is_large and self.losses[-1][0] > _CLEAR_RISE * self.plain.loss:
+            return True
+        return last - self.plain.point >= 2 and last - self.overall.point >= patience
 
     def choose(self, sizes: np.ndarray) -> tuple[int, int, np.ndarray]:
         """The smallest model that ties with the best: its penalty, its relaxation, their curve."""
-        losses = np.array(self.losses)
-        totals = losses.sum(axis=2)
-        best = np.unravel_index(np.argmin(totals), totals.shape)
-        with np.errstate(over="ignore"):
-            errors = np.sqrt(len(self.batches)) * np.std(losses - losses[best], axis=2)
-        # A model with a few huge losses has a huge standard error too, but is no tie.
-        errors = np.minimum(errors, np.sqrt(len(self.batches)) * np.std(losses[best]))
-        is_tied = totals - totals[best] <= np.maximum(_TIE * errors, self._negligible(totals[best]))
+        totals = np.array(self.losses)
+        is_tied = totals <= totals.min() + self._negligible(totals.min())
         is_smallest = sizes == sizes[is_tied.any(axis=1)].min()
         candidates = np.where(is_tied & is_smallest[:, None], totals, np.inf)
         point, relaxation = np.unravel_index(np.argmin(candidates), totals.shape)
         return int(point), int(relaxation), totals[:, relaxation]
 
     def _negligible(self, loss: float) -> float:
-        return _SMALLEST_GAIN[0] * loss + _SMALLEST_GAIN[1] * self.curve[0]
+        return float(_SMALLEST_GAIN[0] * loss + _SMALLEST_GAIN[1] * self.losses[0][0])
