@@ -193,7 +193,9 @@ def test_a_clear_signal_gives_least_squares_on_its_support(container, seed):
     x, y, _ = linear_data(2000, 50, noise=0.1, seed=seed)
     model = RadarRegressor(random_state=0).fit(container(x), y)
     assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2, 3, 4]
-    np.testing.assert_allclose(model.coef_[:5], LinearRegression().fit(x[:, :5], y).coef_, atol=4e-3)
+    np.testing.assert_allclose(
+        model.coef_[:5], LinearRegression().fit(x[:, :5], y).coef_, atol=4e-3
+    )
     assert model.relaxation_ > 0
     assert RadarRegressor(alpha=0.05).fit(x, y).relaxation_ == 0
 

@@ -74,7 +74,9 @@ def from_rows(
     is_thinned = _FEWEST_THINNED <= sizes.max() <= curvature.shape[1] / _ROWS_PER_COLUMN
     sample, squares = _thinned(curvature) if is_thinned else curvature, np.zeros(mask.shape)
     totals, slots = sample.sum(axis=1) + _TINY, np.cumsum(mask, axis=1) - 1
-    grams = Grams(totals, np.zeros(mask.shape), np.zeros(mask.shape), slots, products, offsets, sizes)
+    grams = Grams(
+        totals, np.zeros(mask.shape), np.zeros(mask.shape), slots, products, offsets, sizes
+    )
     for place, block in design.blocks():
         if is_thinned:
             squares += curvature[:, place].astype(block.dtype) @ np.square(block).T

@@ -94,7 +94,11 @@ class Search:
         problem, shares = self.problem, weights / weights.sum(axis=1, keepdims=True)
         shares = np.maximum(shares, _LEAST_SHARE * (weights > 0))
         start = problem.start if problem.fit_intercept else None
-        kind = TallSolver if is_tall(problem.design, shares.shape[1], len(problem.factor), problem.loss) else Solver
+        kind = (
+            TallSolver
+            if is_tall(problem.design, shares.shape[1], len(problem.factor), problem.loss)
+            else Solver
+        )
         solver = kind(problem.design, problem.targets, shares, problem.loss, start)
         is_penalised = problem.strengths > 0
         barrier = dataclasses.replace(

@@ -74,7 +74,9 @@ class Penalty:
         if is_round.any():
             weights -= (is_round & mask.all(axis=1, keepdims=True)) * weights.mean(1, keepdims=True)
 
-    def partition(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+    def partition(
+        self, mask: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
         """The owners and columns of the cells in `mask`, and the bounds of blocks and problems.
 
         Blocks of one cell each are given as None.

@@ -40,7 +40,9 @@ def minimise(
     """
     owners, columns, blocks, problems = penalty.partition(mask)
     places, pulls = owners * mask.shape[2] + columns, gradient.intercepts.ravel()
-    weights, means, bounds = (a.take(places) for a in (start.weights, hessian.means, hessian.bounds))
+    weights, means, bounds = (
+        a.take(places) for a in (start.weights, hessian.means, hessian.bounds)
+    )
     cells = kernels.Cells(
         owners,
         hessian.slots.take(places) if isinstance(hessian, Grams) else columns,
@@ -59,7 +61,9 @@ def minimise(
             if sweeps:
                 for owner in range(len(moved)):
                     _solve_on_support(hessian, owner, weights, cells, moved, penalty.positive)
-            limit = min(_GRAM_SWEEPS if penalty.is_separable else _MOMENTUM_SWEEPS, most_sweeps - sweeps)
+            limit = min(
+                _GRAM_SWEEPS if penalty.is_separable else _MOMENTUM_SWEEPS, most_sweeps - sweeps
+            )
             made = kernels.descend(*problem, limit, moved, gram, None)
             sweeps += min(made, limit)
             if made <= limit or sweeps >= most_sweeps:
@@ -94,7 +98,9 @@ def _solve_on_support(
         if np.all(np.abs(slope) <= cells.tolerance[support]):
             return
         rows = matrix[slots]
-        _, step, failed = lapack.dposv(rows[:, slots] + np.diag(l2 + _JITTER * cells.curvature[support]), -slope)
+        _, step, failed = lapack.dposv(
+            rows[:, slots] + np.diag(l2 + _JITTER * cells.curvature[support]), -slope
+        )
         if failed:
             return
         # The share of the way to zero that each would go, if zero is a corner for it.

@@ -9,6 +9,7 @@ from radar_jax.estimators._losses import Loss
 RELAXATIONS = np.linspace(0, 1, 5)  # the shares of the l1 penalty that may be undone
 _FOLDS = 5
 _MANY_ROWS = 10_000  # from here on one held-out fold is enough
+_BATCHES = 512  # rows' losses are summed in this many, which is enough for a standard error
 _SMALLEST_GAIN = 2e-3, 1e-6  # as shares of the best loss and of the first model's
 _CLEAR_RISE = 1.005  # on many rows, more than noise
 _WORST_HUBER_LOSS = 20.0  # in units of delta; or one wild target would dwarf every gain
@@ -40,15 +41,18 @@ class Validation:
         self.targets = np.ascontiguousarray(targets[rows].T).T
         self.shares = weights[rows] / weights[rows].sum()
         self.losses: list[np.ndarray] = []  # for each penalty, one for each relaxation
+        self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
+        self.batched_losses: list[np.ndarray] = []
         self.plain, self.overall = _Best(), _Best()  # without relaxation, and with any
 
     def record(self, plain: np.ndarray, relaxed: np.ndarray) -> None:
-        """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold after fold."""
+        """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold by fold."""
         blends = plain + RELAXATIONS[:, None, None] * (relaxed - plain)
         losses = self.loss.value(blends.mT, self.targets)
         if self.loss.name == "huber":
             losses = np.minimum(losses, _WORST_HUBER_LOSS * self.loss.delta * len(plain))
-        self.losses.append(losses @ self.shares)
+        self.batched_losses.append(np.add.reduceat(losses * self.shares, self.batches, axis=1))
+        self.losses.append(self.batched_losses[-1].sum(axis=1))
         for best, loss in ((self.plain, self.losses[-1][0]), (self.overall, self.losses[-1].min())):
             if len(self.losses) == 1 or loss < best.loss - self._negligible(best.loss):
                 best.point, best.loss = len(self.losses) - 1, loss
@@ -63,11 +67,18 @@ class Validation:
         return last - self.plain.point >= 2 and last - self.overall.point >= patience
 
     def choose(self, sizes: np.ndarray) -> tuple[int, int, np.ndarray]:
-        """The smallest model that ties with the best: its penalty, its relaxation, their curve."""
-        totals = np.array(self.losses)
-        is_tied = totals <= totals.min() + self._negligible(totals.min())
+        """The smallest model that ties with the best: its penalty, its relaxation, their curve.
+
+        Relaxed models are many and vary more, so on few rows one of them wins by luck. Each is
+        charged the standard error of its difference from the best plain lasso.
+        """
+        totals, batched = np.array(self.losses), np.array(self.batched_losses)
+        with np.errstate(over="ignore"):
+            spreads = np.std(batched - batched[np.argmin(totals[:, 0]), 0], axis=2)
+        charged = totals + np.where(RELAXATIONS > 0, np.sqrt(len(self.batches)) * spreads, 0)
+        is_tied = charged <= charged.min() + self._negligible(charged.min())
         is_smallest = sizes == sizes[is_tied.any(axis=1)].min()
-        candidates = np.where(is_tied & is_smallest[:, None], totals, np.inf)
+        candidates = np.where(is_tied & is_smallest[:, None], charged, np.inf)
         point, relaxation = np.unravel_index(np.argmin(candidates), totals.shape)
         return int(point), int(relaxation), totals[:, relaxation]
 
