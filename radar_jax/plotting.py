@@ -65,8 +65,11 @@ def plot_path(model: Any, ax: Axes | None = None, *, labelled: int = 8) -> Axes:
         ax.axvline(model.alpha_, color="black", linestyle=":", label="chosen")
         ax.invert_xaxis()
     ax.set(xlabel="penalty" if "alpha" in path else "rows seen", ylabel="coefficient")
-    if positions.max() > 0:
+    if positions.min() > 0:
         ax.set_xscale("log")
+    elif positions.max() > 0:  # the last step, to no penalty, is drawn on a linear scale
+        ax.set_xscale("symlog", linthresh=positions[positions > 0].min())
+        ax.autoscale(axis="x", tight=True)
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax

@@ -79,9 +79,12 @@ def test_groups_and_huber_agree_with_a_conic_solver():
     np.testing.assert_allclose(ours.coef_, w.value, atol=2e-4)
 
 
-@pytest.mark.parametrize("name", ["huber", "logistic", "multinomial", "hinge", "exponential"])
+@pytest.mark.parametrize(
+    "name", ["huber", "logistic", "multinomial", "hinge", "exponential", "poisson"]
+)
 def test_slopes_are_the_derivatives_of_the_losses(name):
     loss, scores, targets = Loss(name, 1.0), 6 * X[:, :3], np.eye(3)[THREE]
+    scores = scores / 3 if name == "poisson" else scores  # or the differences drown in rounding
     nudge = 1e-6 * np.eye(3)[1]
     change = (loss.value(scores + nudge, targets) - loss.value(scores - nudge, targets)) / 2e-6
     np.testing.assert_allclose(loss.slope(scores, targets)[:, 1], change, rtol=1e-4, atol=1e-4)
@@ -137,6 +140,12 @@ def test_containers_agree(convert):
     expected = clone(model).fit(x, Y)
     np.testing.assert_allclose(model.fit(convert(x), Y).coef_, expected.coef_, atol=1e-4)
     np.testing.assert_allclose(model.predict(convert(x)), expected.predict(x), atol=1e-3)
+
+
+def test_a_path_to_no_penalty_is_plotted_whole():
+    ax = plot_path(RadarRegressor(alpha=0).fit(X, Y))
+    assert ax.get_xlim()[1] == 0
+    pyplot.close()
 
 
 def test_a_read_only_memory_map_is_not_copied(tmp_path):

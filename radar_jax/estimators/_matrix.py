@@ -1,7 +1,7 @@
-"""Products with the user's matrix, centred and scaled without copying or densifying it."""
+"""Reading the user's matrix without copying or densifying it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,69 +10,11 @@ Matrix: TypeAlias = Any  # a NumPy array, or a SciPy CSR or CSC array
 _BLOCK_CELLS = 2**21
 
 
-class Scaling(NamedTuple):
-    """The standardised matrix is (x - centre) * factor. A factor of zero drops its column."""
-
-    centre: np.ndarray
-    factor: np.ndarray
-    offset_columns: np.ndarray  # so far from zero that they must be centred before any product
-
-    @staticmethod
-    def of(centre: np.ndarray, factor: np.ndarray, deviation: np.ndarray) -> "Scaling":
-        is_offset = (np.abs(centre) > 10 * deviation) & (factor > 0)
-        return Scaling(centre, factor, np.flatnonzero(is_offset))
-
-    def shift(self, coef: np.ndarray) -> np.ndarray:
-        """`centre @ coef`, without waking BLAS's threads to compete with XLA's."""
-        return np.asarray(np.einsum("i,ij->j", self.centre, coef))
-
-
-class Standardised:
-    """Some rows of a matrix, seen through a `Scaling`."""
-
-    def __init__(self, x: Matrix, scaling: Scaling) -> None:
-        self.x, self.scaling = as_float(x), scaling
-        self.offset_part = None
-        if len(columns := scaling.offset_columns):
-            self.offset_part = dense(self.x[:, columns]) - scaling.centre[columns]
-
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        _, factor, columns = self.scaling
-        raw = weights * factor[:, None]
-        extra: np.ndarray | float = 0.0
-        if self.offset_part is not None:
-            extra = self.offset_part @ raw[columns]
-            raw[columns] = 0
-        return np.asarray(_product(self.x, raw) - self.scaling.shift(raw) + extra)
-
-    def pull_back(self, slopes: np.ndarray) -> np.ndarray:
-        """The transposed product."""
-        centre, factor, columns = self.scaling
-        raw = _product(self.x.T, slopes)
-        raw = raw - centre[:, None] * slopes.sum(axis=0)
-        if self.offset_part is not None:
-            raw[columns] = self.offset_part.T @ slopes
-        return np.asarray(np.multiply(raw, factor[:, None], out=raw))
-
-
-def _product(x: Matrix, columns: np.ndarray) -> np.ndarray:
-    columns = columns.astype(x.dtype, copy=False)
-    if not sparse.issparse(x):
-        return np.asarray((columns.T @ x.T).T)  # BLAS prefers the thin factor first
-    if columns.shape[1] > 3:
-        return np.asarray(x @ columns)
-    return np.array([x @ column for column in columns.T]).T  # SciPy's fastest kernel
-
-
 def as_float(x: Matrix, least_dtype: str = "float32") -> Matrix:
     dtype = np.result_type(x.dtype, least_dtype)
     if sparse.issparse(x) and dtype != x.dtype:  # its `astype` would also sort the indices
         return type(x)((x.data.astype(dtype), x.indices, x.indptr), shape=x.shape)
     return x.astype(dtype, copy=False)
-
-
-def dense(x: Matrix) -> np.ndarray:
-    return np.asarray(x.toarray() if sparse.issparse(x) else x)
 
 
 def blocks(

@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from radar_jax.estimators._stream.compiled import kernel
 
 _MOST_ROOT_STEPS = 50
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class Cells(NamedTuple):
@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     tolerance: np.ndarray
 
 
-@_kernel
+@kernel
 def descend(
     weights: np.ndarray,
     cells: Cells,
@@ -42,10 +42,13 @@ def descend(
 ) -> int:
     """Block coordinate descent on `weights`, in place. Returns the most sweeps that a problem took.
 
-    `blocks` bounds the cells that share a norm, and `problems` the blocks that interact. `moved`
-    accumulates the step's effect: on the gradient for a `gram`, on the rows' slopes for a `csc`.
-    Numba drops the branches of the one that is None. A problem that has not converged counts one
-    sweep more than `most_sweeps`.
+    `blocks` bounds the cells that share a norm, if any do, and `problems` the blocks that interact.
+    `order` and `pulls` are scratch space, and `lowest` is the bound on a weight. `moved` gathers
+    the step's effect: on the gradient for a `gram`, on the rows' slopes for a `csc`. A problem that
+    has not converged counts one sweep more than `most_sweeps`.
+
+    This is one function because each further one adds to the first fit's wait. Numba compiles no
+    branch for an argument that is None.
     """
     owners, columns, gradient, curvature, stiffness, l1, tolerance = cells
     if gram is not None:
@@ -104,7 +107,7 @@ def descend(
     return longest
 
 
-@_kernel
+@kernel
 def _shrink_block(
     pulls: np.ndarray, stiffness: np.ndarray, l1: float, first: int, last: int
 ) -> None:
@@ -129,7 +132,7 @@ def _shrink_block(
         pulls[cell] /= stiffness[cell] + (l1 / norm if l1 > 0 else 0.0)
 
 
-@_kernel
+@kernel
 def multiply(
     values: np.ndarray, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -142,7 +145,7 @@ def multiply(
                     out[owner, rows[at]] += weight * values[at]
 
 
-@_kernel
+@kernel
 def multiply_transposed(
     values: np.ndarray,
     rows: np.ndarray,

@@ -15,8 +15,11 @@ _FINEST_IN_FLOAT32 = 1e-5  # below this, products with a float32 matrix are take
 _SCREEN = 0.85  # a cell is worked on once its gradient is this share of its penalty
 _FEWEST_ADMITTED = 64  # the working set may always grow by this many, or else double
 _GRAM_CELLS = 2**25  # Gram matrices this small are allowed even if they outgrow their columns
+_FIXED_CELLS = 2**22
 _GRAM_SPEED = 100  # BLAS's multiplications in the time that a sweep takes for one nonzero
 _RELAXING_SWEEPS = 8  # what more would add lies along collinear columns, and is mostly noise
+_EASY_SWEEPS = 200  # a solve that takes more points to collinear columns
+_STEP_COST = 16  # a Newton step costs about this many Gram entries for each cell
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
@@ -73,6 +76,11 @@ class Solver:
         self.now = Iterate(model, scores, self._slopes(scores))
         self._survey()
 
+    @property
+    def size(self) -> int:
+        """The nonzero weights of the first fold."""
+        return int(np.count_nonzero(self.now.model.weights[0]))
+
     def solve(
         self, penalty: Penalty, tolerance: Tolerance, max_passes: int, momentum: float = 0.0
     ) -> bool:
@@ -101,9 +109,7 @@ class Solver:
     def relaxed(self, penalty: Penalty, tolerance: Tolerance) -> Linear:
         """One Newton step to the fit without the l1 penalty on the support."""
         model, local = self.now.model, penalty.take(self.features)
-        if self.hessian is None:
-            self._update_hessian(local)
-        assert self.hessian is not None
+        self.hessian = self.hessian or self._new_hessian(local)
         gradient = Linear(self.gradient[..., self.features], self._intercept_gradient())
         limits = np.tile(tolerance.features[self.features], (len(self.mask), 1))
         problem = model, gradient, model.weights != 0, local.without_l1(), limits
@@ -160,8 +166,7 @@ class Solver:
             if worst.max() <= 1 or self.passes >= last_pass:
                 return bool(worst.max() <= 1)
             if self.hessian is None or self.hessian_life <= 0:
-                self._update_hessian(penalty)
-            assert self.hessian is not None
+                self.hessian = self._new_hessian(penalty)
             # Solve the model only as far as it can be trusted.
             is_exact = self.is_quadratic and isinstance(self.hessian, hessian.Grams)
             forcing = np.full(len(worst), 0.3) if is_exact else np.maximum(0.1 * worst, 0.3)
@@ -233,22 +238,25 @@ class Solver:
         rounding = 1e-14 * np.sqrt(_dot(self.now.slopes, self.now.slopes) * _dot(shift, shift))
         return trial, ~(rise <= rounding)
 
-    def _update_hessian(self, penalty: Penalty) -> None:
+    def _new_hessian(self, penalty: Penalty) -> hessian.Hessian:
+        """The cheapest form for the cells in `mask`. Sets `hessian_life`, in Newton steps."""
         mask, width = _by_owner(self.mask), len(self.features)
-        is_fixed = self.is_quadratic and width < self.shares.shape[2]  # or rebuilding is cheaper
-        if is_fixed and self._prefers_gram(len(self.mask) * width**2):
-            self.hessian = self.fixed_grams.on(self.working, width, penalty.groups)
+        rows, cells = self.shares.shape[2], len(self.mask) * width**2
+        # Matrices of the whole working set are kept only while they are small beside the data.
+        is_small = width < rows and cells <= max(_FIXED_CELLS, rows * self.gradient.shape[2] / 16)
+        if self.is_quadratic and is_small and self._prefers_gram(cells):
             self.hessian_life = np.inf
-            return
+            return self.fixed_grams.on(self.working, width, penalty.groups)
         curvature = self.loss.curvature(self.now.scores.mT, self.targets, self.damping).mT
         terms = _by_owner(self.shares * curvature), mask, penalty.groups, self.fit_intercept
         if self._prefers_gram(cells := int(np.sum(mask.sum(axis=1) ** 2))):
-            self.hessian = hessian.from_rows(self.working, *terms)
             # It serves for as many steps as cost what it did.
-            self.hessian_life = np.inf if self.is_quadratic else cells / (16 * mask.size + 1)
-        else:
-            self.working = as_sparse(self.working)
-            self.hessian, self.hessian_life = hessian.from_columns(self.working, *terms), 1
+            self.hessian_life = (
+                np.inf if self.is_quadratic else cells / (_STEP_COST * mask.size + 1)
+            )
+            return hessian.from_rows(self.working, *terms)
+        self.working, self.hessian_life = as_sparse(self.working), 1
+        return hessian.from_columns(self.working, *terms)
 
     def _is_worth_extrapolating(self) -> bool:
         """It takes two passes over the rows, which cost more than sweeps of a fixed Gram matrix."""
@@ -260,7 +268,7 @@ class Solver:
             return cells <= max(_GRAM_CELLS, 2 * rows * len(self.features))
         # Only once sweeps over the columns have cost as much as the Gram matrices would.
         sweep = self.working.x.nnz * self.mask.sum() / max(len(self.features), 1)
-        spent = _GRAM_SPEED * sweep * (self.longest_column_solve - 200)
+        spent = _GRAM_SPEED * sweep * (self.longest_column_solve - _EASY_SWEEPS)
         return bool(cells <= _GRAM_CELLS and rows * cells < spent)
 
     def _use_float64(self) -> None:

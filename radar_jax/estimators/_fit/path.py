@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from radar_jax.estimators._fit.newton import Solver
 from radar_jax.estimators._fit.problem import Model, Problem
@@ -13,7 +12,7 @@ from radar_jax.estimators._fit.quadratic import Linear
 from radar_jax.estimators._fit.tall import TallSolver, is_tall
 from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
-MOST_EPOCHS = 60
+_MOST_EPOCHS = 60  # twice as many with a ridge, whose path starts far higher
 _PATH_TOLERANCE = 0.03  # as a share of the penalty, on the way to a fixed one
 # Steps that ignore the coupling of classes leave a few stiff cells lagging, at no cost in loss.
 _MULTINOMIAL_TOLERANCE = 0.15
@@ -71,18 +70,17 @@ class Search:
         if problem.loss.name == "multinomial":
             slack = _MULTINOMIAL_TOLERANCE
         ends, converged = [(solver.now.model,) * 2], [True]
-        validation.record(*solver.held_out_scores(solver.now.model))
-        alphas = first * ratio ** np.arange(MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))
+        validation.record(solver.size, *solver.held_out_scores(solver.now.model))
+        alphas = first * ratio ** np.arange(_MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))
         for alpha in alphas[1:]:
             converged.append(self._solve(solver, alpha, slack, ratio))
             terms = problem.penalty.times(alpha), problem.tolerance(alpha, slack / 2)
             relaxed = solver.relaxed(*terms)
-            validation.record(*solver.held_out_scores(relaxed))
+            validation.record(solver.size, *solver.held_out_scores(relaxed))
             ends.append((_first_fold(solver.now.model), _first_fold(relaxed)))
             if validation.has_passed_minimum():
                 break
-        sizes = np.array([np.count_nonzero(plain.weights[0]) for plain, _ in ends])
-        chosen, index, curve = validation.choose(sizes)
+        chosen, index, curve = validation.choose()
         share = float(RELAXATIONS[index])
         models = [self._model(solver, _blend(*pair, share)) for pair in ends]
         return Path(
@@ -127,10 +125,3 @@ def _first_fold(model: Linear) -> Linear:
 
 def _blend(plain: Linear, relaxed: Linear, share: float) -> Linear:
     return Linear(*((1 - share) * a + share * b for a, b in zip(plain, relaxed, strict=True)))
-
-
-def flatten(coef: np.ndarray, features: np.ndarray, width: int) -> sparse.csr_array:
-    """Coefficients of some features, of shape (features, outputs), as one sparse row."""
-    place, output = np.nonzero(coef)
-    cells = np.zeros(len(place), np.int64), output * width + features[place].astype(np.int64)
-    return sparse.csr_array((coef[place, output], cells), shape=(1, coef.shape[1] * width))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from radar_jax.estimators._fit.design import Design, Sparse
+from radar_jax.estimators._fit.hessian import Hessian
 from radar_jax.estimators._fit.newton import Solver
 from radar_jax.estimators._fit.penalty import Penalty
 from radar_jax.estimators._fit.quadratic import Linear
@@ -63,6 +64,6 @@ class TallSolver(Solver):
     def _is_worth_extrapolating(self) -> bool:
         return True
 
-    def _update_hessian(self, penalty: Penalty) -> None:
-        self.hessian = self.fixed_grams.on(self.design, len(self.features), penalty.groups)
+    def _new_hessian(self, penalty: Penalty) -> Hessian:
         self.hessian_life = np.inf
+        return self.fixed_grams.on(self.design, len(self.features), penalty.groups)

@@ -8,25 +8,28 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_controller = functools.cache(ThreadpoolController)  # finding the libraries takes milliseconds
-_lock, _limit, _holders = threading.Lock(), contextlib.ExitStack(), 0
+_lock = threading.Lock()
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    """Finding them takes milliseconds."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the process's, so of fits that overlap, the last to end lifts it."""
-    global _holders
+    """Restores only what it lowered, so fits that overlap cannot leave the limit behind."""
     with _lock:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders += 1
+        lowered = [(blas, count) for blas in _libraries() if (count := blas.num_threads or 1) > 1]
+        for blas, _ in lowered:
+            blas.set_num_threads(1)
     try:
         yield
     finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+        for blas, count in lowered:
+            blas.set_num_threads(count)

@@ -12,6 +12,7 @@ _MANY_ROWS = 10_000  # from here on one held-out fold is enough
 _BATCHES = 512  # rows' losses are summed in this many, which is enough for a standard error
 _SMALLEST_GAIN = 2e-3, 1e-6  # as shares of the best loss and of the first model's
 _CLEAR_RISE = 1.005  # on many rows, more than noise
+_OVERGROWN = 10, 100  # times the best model's size, plus this: a worse model is fitting noise
 _WORST_HUBER_LOSS = 20.0  # in units of delta; or one wild target would dwarf every gain
 
 
@@ -43,10 +44,12 @@ class Validation:
         self.losses: list[np.ndarray] = []  # for each penalty, one for each relaxation
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
         self.batched_losses: list[np.ndarray] = []
+        self.sizes: list[int] = []  # the nonzeros of the fit to all rows
         self.plain, self.overall = _Best(), _Best()  # without relaxation, and with any
 
-    def record(self, plain: np.ndarray, relaxed: np.ndarray) -> None:
+    def record(self, size: int, plain: np.ndarray, relaxed: np.ndarray) -> None:
         """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold by fold."""
+        self.sizes.append(size)
         blends = plain + RELAXATIONS[:, None, None] * (relaxed - plain)
         losses = self.loss.value(blends.mT, self.targets)
         if self.loss.name == "huber":
@@ -60,13 +63,19 @@ class Validation:
     def has_passed_minimum(self) -> bool:
         """The plain lasso must have stalled too: a relaxed loss is flat while no feature enters."""
         last, patience = len(self.losses) - 1, 2 if self.is_large else 5
+        has_risen = self.losses[-1][0] > _CLEAR_RISE * self.plain.loss
+        if (
+            has_risen
+            and self.sizes[-1] > _OVERGROWN[0] * self.sizes[self.overall.point] + _OVERGROWN[1]
+        ):
+            return True
         if not self.plain.point:  # a flat start may only mean that the signal has yet to enter
             return last - self.overall.point >= 2 * patience
-        if self.is_large and self.losses[-1][0] > _CLEAR_RISE * self.plain.loss:
+        if has_risen and self.is_large:
             return True
         return last - self.plain.point >= 2 and last - self.overall.point >= patience
 
-    def choose(self, sizes: np.ndarray) -> tuple[int, int, np.ndarray]:
+    def choose(self) -> tuple[int, int, np.ndarray]:
         """The smallest model that ties with the best: its penalty, its relaxation, their curve.
 
         Relaxed models are many and vary more, so on few rows one of them wins by luck. Each is
@@ -77,6 +86,7 @@ class Validation:
             spreads = np.std(batched - batched[np.argmin(totals[:, 0]), 0], axis=2)
         charged = totals + np.where(RELAXATIONS > 0, np.sqrt(len(self.batches)) * spreads, 0)
         is_tied = charged <= charged.min() + self._negligible(charged.min())
+        sizes = np.array(self.sizes)
         is_smallest = sizes == sizes[is_tied.any(axis=1)].min()
         candidates = np.where(is_tied & is_smallest[:, None], charged, np.inf)
         point, relaxation = np.unravel_index(np.argmin(candidates), totals.shape)
