@@ -99,7 +99,7 @@ def test_a_wide_float32_matrix_is_not_copied():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes
-    assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2, 3, 4]
+    np.testing.assert_allclose(model.coef_, np.arange(12_000) < 5, atol=0.1)
 
 
 def test_blas_gets_its_threads_back_after_fits_that_overlap():
