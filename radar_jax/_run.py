@@ -123,8 +123,8 @@ def _loop(
         state = jax.lax.fori_loop(0, length, lambda _, now: one_step(now, key), state)
         return state, metrics(estimate(state), state) if metrics else None
 
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        # Under shard_map the state varies with the key, and with whatever else a step reads.
+    if placement.is_in_shard_map():
+        # The state varies with the key, and with whatever else a step reads.
         start = placement.varying_with(start, key)
         start = placement.varying_with(start, one_step(start, key))
     lengths = np.diff(stops, prepend=np.int32(0))

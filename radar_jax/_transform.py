@@ -29,6 +29,8 @@ class _Optimizer:
     def __init__(self, rule: core.Rule) -> None:
         self.rule = rule
         self._with_constants = jax.jit(functools.partial(_update, rule))
+        self._form, self._numbers = _take_apart(rule)
+        self._on_device: dict[Any, dict[int, jax.Array]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[core.Rule]]:
         return _Optimizer, (self.rule,)
@@ -43,10 +45,19 @@ class _Optimizer:
             raise ValueError("This optimizer needs params: call update(grads, state, params).")
         check_version(state)
         params = _wrappers.trained(params, state.centre)
-        form, numbers = _take_apart(self.rule)
-        if checks.is_traced(state.count) and not checks.is_traced(numbers):
+        if checks.is_traced(self._numbers):
+            return _with_arguments(self._form, self._numbers, grads, state, params)
+        if checks.is_traced((state.count, grads)):
             return self._with_constants(grads, state, params)  # which XLA can fold
-        return _with_arguments(form, jax.device_put(numbers), grads, state, params)
+        return _with_arguments(self._form, self._device_numbers(), grads, state, params)
+
+    def _device_numbers(self) -> dict[int, jax.Array]:
+        """The rule's numbers, transferred once for each precision rather than at every step."""
+        precision = jax.dtypes.canonicalize_dtype(float)
+        if precision not in self._on_device:
+            with jax.ensure_compile_time_eval():
+                self._on_device[precision] = jax.device_put(self._numbers)
+        return self._on_device[precision]
 
 
 def from_rule(rule: core.Rule) -> optax.GradientTransformationExtraArgs:

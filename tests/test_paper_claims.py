@@ -117,10 +117,10 @@ def test_rda_agrees_with_a_numpy_loop(dtype):
 
 def test_projected_sgd_agrees_with_optaxs_projection(dtype):
     x, y, _ = linear_data(20, 20, 2)
-    theta = jnp.zeros(20)
+    theta, project = jnp.zeros(20), jax.jit(optax.projections.projection_l1_ball)
     for t, row in enumerate(zip(x, y, strict=True), 1):
         moved = theta - residual_gradient(theta, row) / (5 * t)
-        theta = optax.projections.projection_l1_ball(moved, 2.0)
+        theta = project(moved, 2.0)
     optimizer = baselines.projected_sgd(radius=2.0, convexity=5.0)
     params, _ = train(optimizer, jnp.zeros(20), residual_gradient, (x, y))
     np.testing.assert_allclose(params, theta, atol=1e-5)

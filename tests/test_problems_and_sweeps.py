@@ -67,12 +67,15 @@ def test_lq_optimum_decays_as_a_power():
 
 def test_classification_optimum_minimises_the_logistic_loss():
     problem = problems.classification(KEY, dim=5, sparsity=2, batch_size=100_000)
-    assert np.abs(jax.grad(problem.loss)(problem.optimum, problem.sample(KEY))).max() < 0.004
+    assert (
+        np.abs(jax.jit(jax.grad(problem.loss))(problem.optimum, jax.jit(problem.sample)(KEY))).max()
+        < 0.004
+    )
 
 
 def test_a_finite_pool_repeats_its_rows():
     pool = problems.finite_pool(problems.regression(KEY, dim=50, batch_size=300), KEY, 6)
-    x, y = pool.sample(jax.random.key(1))
+    x, y = jax.jit(pool.sample)(jax.random.key(1))
     assert len(np.unique(np.column_stack([x, y]), axis=0)) == 6
 
 

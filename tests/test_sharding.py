@@ -130,6 +130,29 @@ def test_shard_map_runs_a_problem_on_each_device(method, x64):
     chex.assert_trees_all_close(*found, np.ravel(alone), atol=1e-9)
 
 
+def test_one_optimizer_serves_on_and_off_a_mesh_and_in_both_precisions():
+    def move(optimizer, params):
+        return np.asarray(optimizer.update(params, optimizer.init(params), params)[0])
+
+    used, fresh = (radar_jax.radar(small_schedule()) for _ in range(2))
+    with jax.set_mesh(jax.make_mesh((2,), ("a",), devices=jax.devices()[2:])):
+        sharded = move(used, jnp.ones(2, out_sharding=P("a")))
+    np.testing.assert_allclose(move(used, jax.device_put(np.ones(2), jax.devices()[1])), sharded)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(move(used, jnp.ones(2)), move(fresh, jnp.ones(2)))
+
+
+def test_epoch_step_under_shard_map():
+    def centre(target):
+        state = radar_jax.init_state(METHODS["radar"], jnp.zeros(1))
+        return radar_jax.epoch_step(METHODS["radar"], state, lambda w, _: w - target, KEY).centre
+
+    mesh = jax.make_mesh((2,), ("a",), (AxisType.Auto,))
+    mapped = jax.jit(jax.shard_map(centre, mesh=mesh, in_specs=P("a"), out_specs=P("a")))
+    up, down = np.asarray(mapped(np.array([1.0, -1.0])))
+    assert up == -down > 0.5
+
+
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 def test_sweep_under_a_set_mesh(kind):
     def values(problem, **options):

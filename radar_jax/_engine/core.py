@@ -189,6 +189,8 @@ def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> S
     def goes_on(now: State) -> jax.Array:
         return ~(_is_due(rule, now) | rule.is_finished(now)) & (now.skipped == state.skipped)
 
+    if placement.is_in_shard_map():
+        state = placement.varying_with(state, gradient(state), vars(rule))
     last = jax.lax.while_loop(goes_on, lambda now: dual_step(rule, now, gradient(now)), state)
     return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
 

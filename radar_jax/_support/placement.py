@@ -23,6 +23,10 @@ def placed_like(x: jax.Array, model: Any) -> jax.Array:
     return _vary(x if sharding is None else jax.reshard(x, sharding), _varying_axes(model))
 
 
+def is_in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_with(tree: T, *others: Any) -> T:
     """Let every leaf vary along each `shard_map` axis along which any leaf given does."""
     axes = _varying_axes((tree, others))
