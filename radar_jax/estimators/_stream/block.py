@@ -21,6 +21,7 @@ class Block(Protocol):
     """The rows less an `origin`, which keeps a column that lies far from zero precise."""
 
     origin: np.ndarray
+    counts: np.ndarray  # of the cells stored in each column
 
     def scores(self, coef: np.ndarray) -> np.ndarray:
         """The sum over columns of coef · x."""
@@ -31,10 +32,13 @@ class Block(Protocol):
         The shape is (outputs, 4, columns).
         """
 
-    def gram(self, curvature: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The sum over rows of h · x xᵀ, for the chosen columns."""
+    def gram(self, curvature: np.ndarray) -> np.ndarray:
+        """The sum over rows of h · x xᵀ."""
 
     def pull_back(self, residual: np.ndarray) -> np.ndarray:
         """The sum over rows of r · x."""
+
+    def narrowed(self, chosen: np.ndarray) -> "Block":
+        """The block of at most a working set's number of columns, for its `scores` and `gram`."""
 
     def columns(self, chosen: np.ndarray) -> Columns: ...

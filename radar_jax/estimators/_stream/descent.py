@@ -48,42 +48,58 @@ def descend_rows(
     starts: Array,
     rows: Array,
     values: Array,
+    chosen: Array,
+    fields: tuple[Array, ...],
+    threshold: Array,
+    ridge: Array,
+    lowest: float,
+    past_total: Array,
     h: Array,
     moves: Array,
     shifts: Array,
-    past_total: float,
-    table: Array,
-    lowest: float,
-    sweeps: int,
 ) -> Array:
-    """New coefficients for columns outside the working set.
+    """One sweep over columns outside the working set. Return their changes.
 
     The block's rows supply its cross terms, and the past acts as one more row, at its mean. Row i's
     score has moved by moves[i] + shifts[0] since `pull` was exact, and the past's by shifts[1].
     Both are kept up to date.
     """
-    coef, pull, diagonal, past_diagonal = table[0], table[1], table[2], table[3]
-    centre, offset, threshold, ridge = table[4], table[5], table[6], table[7]
-    new = coef.copy()
-    common, past = shifts[0], shifts[1]
-    for _ in range(sweeps):
-        for j in range(len(coef)):
-            if abs(pull[j]) <= threshold[j] and coef[j] == 0:
+    coef, pull, diagonal, centre, offset = fields
+    changes = np.zeros(threshold.shape)
+    for k in range(len(h)):
+        weights, moved = h[k], moves[k]
+        for place in range(len(chosen)):
+            j, bar = chosen[place], threshold[k, place]
+            if abs(pull[k, j]) <= bar and coef[k, j] == 0:
                 continue
-            first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
-            lost = 0.0
-            for cell in range(first, last):
-                lost += h[rows[cell]] * values[cell] * (moves[rows[cell]] + common)
-            lost += past_total * past * (centre[j] + offset[j])
-            lost += past_diagonal[j] * (new[j] - coef[j])
-            alone = pull[j] - lost + diagonal[j] * new[j]
-            value = shrink(alone, diagonal[j], threshold[j], ridge[j], lowest)
-            change = value - new[j]
-            if change != 0:
-                new[j] = value
-                common -= change * centre[j]
-                past += change * offset[j]
+            first, last = np.uint64(starts[place]), np.uint64(starts[place + 1])
+            common, is_full = shifts[k, 0], starts[place + 1] - starts[place] == len(moved)
+            lost = past_total[k] * shifts[k, 1] * (centre[k, j] + offset[k, j])
+            if is_full:  # the same sum, in a form that vectorises
+                for i in range(last - first):
+                    lost += weights[i] * values[first + i] * (moved[i] + common)
+            else:
                 for cell in range(first, last):
-                    moves[rows[cell]] += change * values[cell]
-    shifts[0], shifts[1] = common, past
-    return new
+                    lost += weights[rows[cell]] * values[cell] * (moved[rows[cell]] + common)
+            alone = pull[k, j] - lost + diagonal[k, j] * coef[k, j]
+            change = shrink(alone, diagonal[k, j], bar, ridge[k, place], lowest) - coef[k, j]
+            changes[k, place] = change
+            shifts[k, 0] -= change * centre[k, j]
+            shifts[k, 1] += change * offset[k, j]
+            if is_full:
+                for i in range(last - first):
+                    moved[i] += change * values[first + i]
+            elif change != 0:
+                for cell in range(first, last):
+                    moved[rows[cell]] += change * values[cell]
+    return changes
+
+
+@kernel
+def lower_pull(
+    pull: Array, lost: Array, centre: Array, offset: Array, past_move: Array
+) -> None:
+    """Take from `pull` what the block's rows have `lost`, and what the past's mean has."""
+    for k in range(len(pull)):
+        for j in range(pull.shape[1]):
+            pull[k, j] -= lost[k, j] + past_move[k] * (centre[k, j] + offset[k, j])

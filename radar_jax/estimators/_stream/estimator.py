@@ -1,5 +1,6 @@
 """The estimators' `partial_fit`, and their pickled form."""
 
+import contextlib
 import dataclasses
 import hashlib
 import warnings
@@ -19,6 +20,7 @@ from radar_jax.estimators._stream.settings import Settings
 from radar_jax.estimators._stream.state import Stream
 
 _FIT_ONLY = "alpha_", "relaxation_", "n_iter_", "ignored_rows_"
+_NO_BAR = contextlib.nullcontext(lambda _: None)
 _UNKNOWN_ROWS = 256  # what a fitted model is worth, if it has no record of its rows
 
 
@@ -33,7 +35,8 @@ class StreamingEstimator(LinearEstimator):
             fingerprint = _fingerprint(settings)
             if fingerprint != vars(self).get("_fingerprint", fingerprint):
                 before = dataclasses.replace(before, is_stale=True)
-            with progress_bar(len(rows.weights), bool(self.progress), "row") as tick:
+            bar = progress_bar(len(rows.weights), True, "row") if self.progress else _NO_BAR
+            with bar as tick:
                 self._stream = before.absorb(rows, settings, tick)
             self._fingerprint = fingerprint
             self._show(self._stream)

@@ -11,15 +11,15 @@ _FEWEST_CELLS = 6  # in a column of the block, to say what is usual
 _USUAL_SHARE, _WILD = 0.9, 1000.0  # wild is this many times as far out as that share of the cells
 
 
-def extreme_rows(block: Block, moments: Array, diagonal: Array, h: Array) -> Array:
+def extreme_rows(block: Block, moments: Array, diagonal: Array, count: int) -> Array:
     """A mask of the rows. A lasting change of scale soon fills a block, and so is not extreme."""
-    is_extreme = np.zeros(h.shape[1], bool)
-    suspects = np.flatnonzero(_suspects(moments, diagonal, _FEWEST_CELLS / 2 * h.mean(axis=1)))
+    is_extreme = np.zeros(count, bool)
+    suspects = np.flatnonzero(_suspects(moments, diagonal, block.counts))
     if not len(suspects):
         return is_extreme
     starts, rows, values = block.columns(suspects)
     counts = np.diff(starts)
-    cells = np.zeros((len(suspects), h.shape[1]))
+    cells = np.zeros((len(suspects), count))
     cells[np.arange(len(suspects)).repeat(counts), rows[: starts[-1]]] = values[: starts[-1]]
     cells += block.origin[suspects, None]
     cells = cells[np.count_nonzero(cells, axis=1) >= _FEWEST_CELLS]
@@ -37,11 +37,11 @@ def _quantile(cells: Array, share: float) -> Array:
 
 
 @kernel
-def _suspects(moments: Array, diagonal: Array, least: Array) -> Array:
+def _suspects(moments: Array, diagonal: Array, counts: Array) -> Array:
     found = np.zeros(diagonal.shape[1], np.bool_)
     for k in range(len(diagonal)):
-        present, second = moments[k, 0], moments[k, 2]
+        second = moments[k, 2]
         for j in range(len(found)):
-            is_calm = (second[j] <= _SUSPICIOUS * diagonal[k, j]) | (present[j] < least[k])
+            is_calm = (second[j] <= _SUSPICIOUS * diagonal[k, j]) | (counts[j] < _FEWEST_CELLS)
             found[j] |= not is_calm  # NaN is not calm
     return found

@@ -28,6 +28,7 @@ _PACE = 0.17  # the change in the penalty's logarithm for one standard error of 
 _MOST_EVIDENCE = 2.0  # that one block may give
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
+_TINY = np.finfo(float).tiny
 _RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
 
 
@@ -98,11 +99,11 @@ class Learner:
                 self.summary.widen(rows.x.shape[1])
         seen = self._expand(rows, settings)
         if settings.alpha is None:
-            is_extreme = extreme_rows(seen.block, seen.moments, self.summary.diagonal, seen.h)
+            is_extreme = extreme_rows(seen.block, seen.moments, self.summary.diagonal, len(rows.weights))
             if is_extreme.any() and not is_extreme.all():
                 rows = rows.take(~is_extreme)
                 seen = self._expand(rows, settings)
-        if not np.isfinite(seen.moments.sum() + np.square(seen.r).sum()):
+        if not np.isfinite(seen.moments[:, 2].sum() + np.square(seen.r).sum()):
             return False
         if start and seen.losses[0].sum() <= seen.losses[2].sum():
             self._trust(seen, rows.weights, settings, start.rows)
@@ -133,7 +134,7 @@ class Learner:
         is_fixed, strength = False, settings.strictness * self.strength
         if settings.alpha is not None:
             is_fixed, strength = True, settings.alpha * self.weight
-        floor = self.curvature * (_RESOLUTION * self.summary.level) ** 2 + np.finfo(float).tiny
+        floor = self.curvature * (_RESOLUTION * self.summary.level) ** 2 + _TINY
         noise = np.maximum(self.squares / self.curvature, floor)
         return Penalty(structure, sizes, is_fixed, strength, noise, self._clear)
 
@@ -164,7 +165,7 @@ class Learner:
         block, targets = self._block(rows.x, settings.fit_intercept), rows.targets.T.copy()
         constant = expansion.constant_scores(loss, self.monitor.mean, max(self.rows, len(weights)))
         scores = np.empty((3, *targets.shape))
-        scores[:2] = summary.scores(block, np.stack([summary.coef, summary.probe]))
+        scores[:2] = summary.scores(block, summary.coef, summary.probe)
         scores[:2] += summary.level[:, None]
         scores[2] = settings.fit_intercept * constant[:, None]
         losses = weights * loss.value(scores.transpose(0, 2, 1), targets.T)
@@ -211,10 +212,12 @@ class Learner:
         centred = settings.fit_intercept
         self.weight = keep * self.weight + float(weights.sum())
         past = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
+        working, narrow = summary.working, block
         if not self._is_whole:
-            summaries.choose_working(summary, past, self._working_size, keep)
-        gram = block.gram(h, summary.working)
-        past_gram = summaries.merge_gram(summary, past, gram, moments, keep, centred)
+            working = summaries.choose_working(summary, self._working_size)
+            narrow = block.narrowed(working)
+        sums = moments[:, 1] if centred else np.zeros_like(summary.mean)
+        past_gram = summaries.merge_gram(summary, past, working, narrow.gram(h), sums, keep)
 
         r = r - h * (centred * r.sum(axis=1) / summary.total)[:, None]
         has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
@@ -226,11 +229,11 @@ class Learner:
         if self._is_whole:
             coef = summary.coef
             step.whole_step(summary, self.penalty(settings))
-            moved = (
-                summary.scores(block, np.stack([summary.coef - coef] * 2))[0] if has_noise else 0
-            )
+            change = summary.coef - coef
+            moved = summary.scores(block, change, change)[0] if has_noise else 0
         else:
-            moved = step.wide_step(summary, past, past_gram, block, h, self.penalty(settings))
+            penalty = self.penalty(settings)
+            moved = step.wide_step(summary, past, past_gram, (block, narrow), h, penalty)
         if has_noise:
             # As in recursive least squares, the residuals before a step times those after it.
             self.squares = before + rate * (np.abs((r * (r - h * moved)).mean(axis=1)) - before)

@@ -1,10 +1,14 @@
 """A sparse block's products, in Numba. A row costs its nonzeros."""
 
+import copy
+
 import numpy as np
 
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._stream.block import Columns
 from radar_jax.estimators._stream.compiled import kernel
+
+Array = np.ndarray
 
 
 class SparseBlock:
@@ -16,31 +20,34 @@ class SparseBlock:
         self.origin = np.zeros(x.shape[1])
         self.counts = _shift(*self.cells, self.origin, centred)
 
-    def scores(self, coef: np.ndarray) -> np.ndarray:
+    def scores(self, coef: Array) -> Array:
         return _scores(*self.cells, coef)
 
-    def moments(self, curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    def moments(self, curvature: Array, residual: Array) -> Array:
         return _moments(*self.cells, self.origin, curvature, residual)
 
-    def gram(self, curvature: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        return _gram(*self.cells, self._places(chosen), len(chosen), curvature)
+    def gram(self, curvature: Array) -> Array:
+        return _gram(*self.cells, len(self.origin), curvature)
 
-    def pull_back(self, residual: np.ndarray) -> np.ndarray:
+    def narrowed(self, chosen: Array) -> "SparseBlock":
+        new = copy.copy(self)
+        new.origin, new.counts = self.origin[chosen], self.counts[chosen]
+        new.cells = _narrow(*self.cells, self._places(chosen), len(chosen), int(new.counts.sum()))
+        return new
+
+    def pull_back(self, residual: Array) -> Array:
         return _pull_back(*self.cells, len(self.origin), residual)
 
-    def columns(self, chosen: np.ndarray) -> Columns:
+    def columns(self, chosen: Array) -> Columns:
         starts = np.zeros(len(chosen) + 1, np.int64)
         np.cumsum(self.counts[chosen], out=starts[1:])
         return Columns(starts, *_transpose(*self.cells, self._places(chosen), starts))
 
-    def _places(self, chosen: np.ndarray) -> np.ndarray:
+    def _places(self, chosen: Array) -> Array:
         """Each column's place among the chosen. The others share the place after the last."""
         places = np.full(len(self.origin), len(chosen), np.uint32)
         places[chosen] = np.arange(len(chosen))
         return places
-
-
-Array = np.ndarray
 
 
 @kernel
@@ -90,25 +97,34 @@ def _moments(
 
 
 @kernel
-def _gram(
-    starts: Array, columns: Array, values: Array, places: Array, size: int, h: Array
-) -> Array:
-    gram = np.zeros((len(h), size, size))
-    held, held_values = np.empty(size + 1, np.uint32), np.empty(size + 1)
+def _narrow(
+    starts: Array, columns: Array, values: Array, places: Array, size: int, cells: int
+) -> tuple[Array, Array, Array]:
+    new_starts, end = np.zeros(len(starts), np.uint64), np.uint64(0)
+    new_columns, new_values = np.empty(cells + 1, np.uint32), np.empty(cells + 1)
     for i in range(len(starts) - 1):
-        count = 0
         for cell in range(starts[i], starts[i + 1]):
-            held[count], held_values[count] = places[columns[cell]], values[cell]
-            count += places[columns[cell]] < size
-        for k in range(len(h)):
-            for a in range(count):
-                line, weighted = gram[k, held[a]], h[k, i] * held_values[a]
-                for b in range(a + 1):
-                    line[held[b]] += weighted * held_values[b]
+            place = places[columns[cell]]
+            new_columns[end], new_values[end] = place, values[cell]
+            end += np.uint64(place < size)  # an unwanted cell is overwritten: no branch
+        new_starts[i + 1] = end
+    return new_starts, new_columns, new_values
+
+
+@kernel
+def _gram(starts: Array, columns: Array, values: Array, size: int, h: Array) -> Array:
+    gram = np.zeros((len(h), size, size))
+    for k in range(len(h)):
+        for i in range(len(starts) - 1):
+            for a in range(starts[i], starts[i + 1]):
+                j, weighted = columns[a], h[k, i] * values[a]
+                for b in range(a, starts[i + 1]):
+                    gram[k, j, columns[b]] += weighted * values[b]
     for k in range(len(h)):  # each pair went to one side of the diagonal
-        for a in range(size):
-            for b in range(a):
-                gram[k, a, b] = gram[k, b, a] = gram[k, a, b] + gram[k, b, a]
+        for one in range(size):
+            for other in range(one):
+                gram[k, one, other] += gram[k, other, one]
+                gram[k, other, one] = gram[k, one, other]
     return gram
 
 

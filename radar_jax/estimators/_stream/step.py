@@ -16,7 +16,7 @@ Array = np.ndarray
 _PROBE = 0.85  # of the penalty: near enough for the two solutions to be equally well converged
 _TOLERANCE = 0.02  # the gain of a last sweep, in units of what one parameter gains by chance
 _STEP_WORK = 2**22  # multiplications for one output's sweeps, which the next step carries on
-_FEWEST_SWEEPS, _ROW_SWEEPS = 8, 2
+_FEWEST_SWEEPS = 8
 _POLISH_WORK, _MOST_SWEEPS, _GROUP_ROUNDS = 2**28, 100_000, 200
 
 
@@ -27,41 +27,47 @@ def whole_step(summary: Summary, penalty: Penalty) -> None:
 
 
 def wide_step(
-    summary: Summary, past: Past, past_gram: Array, block: Block, h: Array, penalty: Penalty
+    summary: Summary,
+    past: Past,
+    past_gram: Array,
+    blocks: tuple[Block, Block],
+    h: Array,
+    penalty: Penalty,
 ) -> Array:
-    """Solve in place: the working set, and then the rest. Return how far the rows' scores moved."""
-    working, penalties = summary.working, (penalty, _lowered(penalty))
+    """Solve in place: the working set, and then the rest. Return how far the rows' scores moved.
+
+    `blocks` are the block and its working set's columns.
+    """
+    (block, narrow), working, penalties = blocks, summary.working, (penalty, _lowered(penalty))
     centre = summary.mean - block.origin
-    changes = np.zeros((2, *summary.coef.shape))
     inner = np.stack([_solve_working(summary, each)[0] for each in penalties])
     inner -= summary.coef[:, working]
-    changes[:, :, working] = inner
-    moves = block.scores(changes.reshape(2 * len(h), -1)).reshape(2, *h.shape)
-    shifts = np.stack(
-        [(inner * part).sum(axis=2) for part in (-centre[:, working], past.offset[:, working])], 2
-    )
+    moves = narrow.scores(inner.reshape(2 * len(h), -1)).reshape(2, *h.shape)
+    shifts = np.empty((2, len(h), 2))
+    shifts[..., 0] = -(inner * centre[:, working]).sum(axis=2)
+    shifts[..., 1] = (inner * past.offset[:, working]).sum(axis=2)
 
     is_candidate = penalties[1].candidates(summary)
     is_candidate[working] = False
     others = np.flatnonzero(is_candidate)
-    columns, table = block.columns(others), np.empty((len(h), 8, len(others)))
-    fields = summary.coef, summary.pull, summary.diagonal, past.diagonal, centre, past.offset
-    for place, field in enumerate(fields):
-        table[:, place] = field.take(others, axis=1)
-    for p, each in enumerate(penalties):
-        table[:, 6], table[:, 7] = each.terms(summary, others)
-        for k in range(len(h)):
-            state = h[k], moves[p, k], shifts[p, k], past.total[k], table[k]
-            new = descent.descend_rows(*columns, *state, penalty.lowest, _ROW_SWEEPS)
-            changes[p, k, others] = new - table[k, 0]
+    fields = summary.coef, summary.pull, summary.diagonal, centre, past.offset
+    shared = *block.columns(others), others, fields
+    outer = [
+        descent.descend_rows(
+            *shared, *each.terms(summary, others), each.lowest, past.total, h, moves[p], shifts[p]
+        )
+        for p, each in enumerate(penalties)
+    ]
 
-    moved = moves[0] + shifts[0, :, :1]
-    lost = past.diagonal * changes[0]
-    lost[:, working] = np.einsum("kab,kb->ka", past_gram, inner[0])
-    lost += block.pull_back(h * moved)
-    lost += (past.total * shifts[0, :, 1])[:, None] * (centre + past.offset)
-    summary.pull -= lost
-    summary.coef, summary.probe = summary.coef + changes
+    moved, past_move = moves[0] + shifts[0, :, :1], past.total * shifts[0, :, 1]
+    descent.lower_pull(summary.pull, block.pull_back(h * moved), centre, past.offset, past_move)
+    summary.pull[:, working] -= np.einsum("kab,kb->ka", past_gram, inner[0])
+    summary.probe[:] = summary.coef
+    for k in range(len(h)):
+        summary.pull[k][others] -= past.diagonal[k][others] * outer[0][k]
+        for p, coef in enumerate((summary.coef[k], summary.probe[k])):
+            coef[working] += inner[p, k]
+            coef[others] += outer[p][k]
     return np.asarray(moved)
 
 

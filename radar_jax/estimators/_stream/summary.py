@@ -15,7 +15,7 @@ from radar_jax.estimators._stream.compiled import kernel
 Array = np.ndarray
 _GRAM_CELLS = 2**20  # over all outputs: 8 MB
 _WIDE_SHARE = 0.5  # of the largest working set, when columns compete for it
-_COMMON = 0.2  # rarer columns seldom meet in a row, so that a diagonal describes them
+_COMMON = 0.3  # rarer columns seldom meet in a row, so that a diagonal describes them
 _INCUMBENCY = 4.0  # multiplies a member's evidence, since leaving loses its cross terms
 
 
@@ -44,13 +44,15 @@ class Summary:
 
     @property
     def intercept(self) -> Array:
-        return self.level - np.einsum("kj,kj->k", self.mean, self.coef)
+        return self.level - _products(self.mean, self.coef)
 
-    def scores(self, block: Block, coef: Array) -> Array:
+    def scores(self, block: Block, coef: Array, other: Array) -> Array:
         """For two sets of coefficients, the block's scores, measured from `level`."""
-        centring = np.einsum("pkj,kj->pk", coef, block.origin - self.mean)
-        scores = block.scores(coef.reshape(centring.size, -1))
-        return np.asarray(scores.reshape(*centring.shape, -1) + centring[:, :, None])
+        gap, both = block.origin - self.mean, np.concatenate([coef, other])
+        scores = block.scores(both).reshape(2, len(coef), -1)
+        scores[0] += _products(gap, coef)[:, None]
+        scores[1] += _products(gap, other)[:, None]
+        return scores
 
     def copy(self) -> "Summary":
         return Summary(**{name: value.copy() for name, value in vars(self).items()})
@@ -87,9 +89,14 @@ def merge(
         totals = keep, old[k], new[k], residual[k], float(centred)
         _merge(*fields, past.offset[k], past.diagonal[k], moments[k], origin, *totals)
     summary.total = old + new
-    moved = np.einsum("kj,kj->k", past.offset, summary.coef)
+    moved = _products(past.offset, summary.coef)
     summary.level = summary.level - moved + centred * residual / summary.total
     return past
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Output by output, and without waking BLAS's threads to compete with XLA's."""
+    return np.asarray(np.einsum("kj,kj->k", left, right))
 
 
 @kernel
@@ -122,55 +129,58 @@ def _merge(
         mean[j] += share * gap
 
 
-def choose_working(summary: Summary, past: Past, size: int, keep: float) -> None:
-    """Give the working set to the common columns that explain the most."""
-    is_common = summary.presence.sum(axis=0) >= _COMMON * summary.total.sum()
-    is_common[summary.working] = True
-    common = np.flatnonzero(is_common)
-    is_member = np.zeros(len(is_common), bool)
+def choose_working(summary: Summary, size: int) -> Array:
+    """The common columns that explain the most, in order."""
+    is_member = np.zeros(summary.coef.shape[1], bool)
     is_member[summary.working] = True
-    if len(common) > size:
-        diagonal = summary.diagonal[:, common]
-        alone = summary.pull[:, common] + diagonal * summary.coef[:, common]
-        evidence = (alone**2 / np.where(diagonal > 0, diagonal, np.inf)).sum(axis=0)
-        evidence[is_member[common]] *= _INCUMBENCY
-        common = common[np.argpartition(-evidence, size)[:size]]
-    if not len(entrants := np.sort(common[~is_member[common]])):
-        return
-    if extra := len(common) - len(summary.working):
-        summary.gram = np.pad(summary.gram, ((0, 0), (0, extra), (0, extra)))
-        summary.working = np.append(summary.working, np.full(extra, -1))
-    places = np.flatnonzero(~np.isin(summary.working, common))
-    summary.working[places] = entrants
-    summary.gram[:, places] = summary.gram[:, :, places] = 0
-    summary.gram[:, places, places] = past.diagonal[:, entrants] / keep  # until `merge_gram`
+    presence = summary.presence.sum(axis=0)
+    presence[summary.working] *= np.sqrt(_INCUMBENCY)
+    common = np.flatnonzero(presence >= _COMMON * summary.total.sum())
+    if len(common) <= size:
+        return common
+    fields = summary.pull, summary.diagonal, summary.coef
+    pull, diagonal, coef = (field.take(common, axis=1) for field in fields)
+    evidence = ((pull + diagonal * coef) ** 2 / np.where(diagonal > 0, diagonal, np.inf)).sum(0)
+    evidence[is_member[common]] *= _INCUMBENCY
+    return np.sort(common[np.argpartition(-evidence, size)[:size]])
 
 
 def merge_gram(
-    summary: Summary, past: Past, gram: Array, moments: Array, keep: float, centred: bool
+    summary: Summary, past: Past, working: Array, gram: Array, sums: Array, keep: float
 ) -> Array:
-    """Add a block's `gram`, taken about its origin, in place. Return the discounted old one."""
-    new, before = summary.total - past.total, np.empty_like(summary.gram)
-    for k in range(len(gram)):
-        sums, offset = centred * moments[k, 1, summary.working], past.offset[k, summary.working]
-        between = past.total[k] * summary.total[k] / new[k]
-        _merge_gram(summary.gram[k], before[k], gram[k], sums, offset, keep, 1 / new[k], between)
+    """Move to a working set, and add a block's `gram` and `sums` of h · x, both about its origin.
+
+    Return the past's part of the new gram. It has only a diagonal for a column that has just joined.
+    """
+    places = np.full(summary.coef.shape[1], -1)
+    places[summary.working] = np.arange(len(summary.working))
+    new, before = summary.total - past.total, np.empty_like(gram)
+    vectors = np.stack([part.take(working, 1) for part in (sums, past.offset, past.diagonal)], 1)
+    weights = 1 / new, past.total * summary.total / new
+    _merge_gram(summary.gram, places[working], before, gram, vectors, keep, *weights)
+    summary.working, summary.gram = working, gram
     return before
 
 
 @kernel
 def _merge_gram(
-    gram: Array,
+    old: Array,
+    places: Array,
     before: Array,
-    block: Array,
-    sums: Array,
-    offset: Array,
+    gram: Array,
+    vectors: Array,
     keep: float,
-    inverse: float,
-    between: float,
+    inverse: Array,
+    between: Array,
 ) -> None:
-    for a in range(len(gram)):
-        within, apart = inverse * sums[a], between * offset[a]
-        for b in range(len(gram)):
-            before[a, b] = keep * gram[a, b]
-            gram[a, b] = before[a, b] + (block[a, b] - within * sums[b]) + apart * offset[b]
+    for k in range(len(gram)):
+        sums, offset, diagonal = vectors[k, 0], vectors[k, 1], vectors[k, 2]
+        for a in range(len(places)):
+            past, line = before[k, a], gram[k, a]
+            for b in range(len(places)):
+                is_known = places[a] >= 0 and places[b] >= 0
+                past[b] = keep * old[k, places[a], places[b]] if is_known else 0.0
+            past[a] = diagonal[a]
+            within, apart = inverse[k] * sums[a], between[k] * offset[a]
+            for b in range(len(places)):
+                line[b] = past[b] + (line[b] - within * sums[b]) + apart * offset[b]
