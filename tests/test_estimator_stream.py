@@ -66,7 +66,7 @@ def test_refused_and_interrupted_calls_leave_the_model_as_it_was(monkeypatch):
     calls, wide_step = itertools.count(), step.wide_step
 
     def interrupted(*args):
-        if next(calls) == 5:
+        if next(calls) == 2:
             raise KeyboardInterrupt
         return wide_step(*args)
 

@@ -124,7 +124,9 @@ def _moments(
 
     if len(h) > 1 or x.shape[1] < _LONG_ROW:
         return total + jnp.stack(terms(x, h, r, _dot))
-    return jnp.stack(jax.lax.scan(add_row, list(total), (x[:, None], h.T[..., None], r.T[..., None]))[0])
+    return jnp.stack(
+        jax.lax.scan(add_row, list(total), (x[:, None], h.T[..., None], r.T[..., None]))[0]
+    )
 
 
 @jax.jit

@@ -96,9 +96,7 @@ def descend_rows(
 
 
 @kernel
-def lower_pull(
-    pull: Array, lost: Array, centre: Array, offset: Array, past_move: Array
-) -> None:
+def lower_pull(pull: Array, lost: Array, centre: Array, offset: Array, past_move: Array) -> None:
     """Take from `pull` what the block's rows have `lost`, and what the past's mean has."""
     for k in range(len(pull)):
         for j in range(pull.shape[1]):

@@ -8,7 +8,8 @@ from radar_jax.estimators._losses import Loss
 Array = np.ndarray
 _LEAST_CURVATURE = 1e-12  # so that a block of sure rows still has a mean
 _ABSURD_LOGIT = 30.0  # a wrong prediction this sure comes from a column that changed its scale
-_ABSURD_LOG_MEAN = 5.0  # above that of every count in the block
+_ABSURD_LOG_MEAN = 5.0  # above every count in the block, or all of them below their mean
+_LEAST_MEAN = 1e-30  # stands for a mean count of zero, in any units
 
 
 def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[Array, Array]:
@@ -25,8 +26,12 @@ def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[
         h = 1 / np.maximum(np.abs(residual) / loss.delta, 1)
         return h * residual, h
     if loss.name == "poisson":
-        highest = np.maximum(np.log(targets.max(axis=1, keepdims=True)), constant[:, None])
-        is_absurd = scores > highest + _ABSURD_LOG_MEAN
+        highest = np.maximum(np.log(targets.max(axis=1)), constant)[:, None]
+        level = np.log(targets.mean(axis=1))
+        is_low = scores.max(axis=1) < level - _ABSURD_LOG_MEAN
+        is_absurd = (scores > highest + _ABSURD_LOG_MEAN) | is_low[:, None]
+        is_absurd |= scores < np.log(targets) - _ABSURD_LOGIT
+        constant = np.maximum(constant, level)
     elif loss.name == "multinomial":
         is_absurd = scores.max(axis=0) - (targets * scores).sum(axis=0) > _ABSURD_LOGIT
     else:
@@ -48,7 +53,7 @@ def constant_scores(loss: Loss, mean: Array, rows: float) -> Array:
     if loss.is_regression:
         return mean
     if loss.name == "poisson":
-        return np.asarray(np.log(np.where(mean > 0, mean, 0.5 / rows)))
+        return np.asarray(np.log(np.where(mean > 0, mean, _LEAST_MEAN)))
     share = (rows * mean + 0.5) / (rows + max(len(mean), 2) / 2)
     if loss.name == "multinomial":
         return np.asarray(np.log(share))

@@ -16,6 +16,7 @@ from radar_jax.estimators._stream.dense import DenseBlock
 from radar_jax.estimators._stream.extremes import extreme_rows
 from radar_jax.estimators._stream.monitor import Monitor, evidence
 from radar_jax.estimators._stream.penalty import Penalty
+from radar_jax.estimators._stream.repeats import Repeats
 from radar_jax.estimators._stream.settings import Settings
 from radar_jax.estimators._stream.slots import Slots
 from radar_jax.estimators._stream.sparse import SparseBlock
@@ -24,8 +25,9 @@ from radar_jax.estimators._stream.summary import Summary
 Array = np.ndarray
 _WIDEST_UNSLOTTED = 2**14
 _RECENCY = 3.0  # running means weigh row t as t², so that the poor early models are soon forgotten
-_PACE = 0.17  # the change in the penalty's logarithm for one standard error of evidence
+_PACE = 0.2  # the change in the penalty's logarithm for one standard error of evidence
 _MOST_EVIDENCE = 2.0  # that one block may give
+_FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
 _TINY = np.finfo(float).tiny
@@ -58,6 +60,7 @@ class Learner:
     summary: Summary
     monitor: Monitor
     slots: Slots | None
+    repeats: Repeats
     squares: Array  # for each output, a running mean that is the noise times `curvature`
     curvature: Array  # for each output, the running mean of h
     rows: float = 0.0  # learned from, with those that a `Start` stood for
@@ -84,7 +87,7 @@ class Learner:
         elif settings.fit_intercept:
             summary.level = expansion.constant_scores(settings.loss, mean, len(rows.weights))
         monitor = Monitor(mean, rows.targets.mean(axis=0), rows.targets[0].copy())
-        return Learner(summary, monitor, slots, np.zeros(outputs), np.zeros(outputs))
+        return Learner(summary, monitor, slots, Repeats.none(), *np.zeros((2, outputs)))
 
     def copy(self) -> "Learner":
         parts = self.summary.copy(), dataclasses.replace(self.monitor)
@@ -93,13 +96,16 @@ class Learner:
 
     def learn(self, rows: Rows, settings: Settings, start: Start | None = None) -> bool:
         """Return whether the rows could be used: their squares must not overflow."""
+        self.repeats = self.repeats.after(rows)
         if self.slots:
             rows = rows._replace(x=self.slots.admit(rows.x))
             if rows.x.shape[1] > self.summary.coef.shape[1]:
                 self.summary.widen(rows.x.shape[1])
         seen = self._expand(rows, settings)
         if settings.alpha is None:
-            is_extreme = extreme_rows(seen.block, seen.moments, self.summary.diagonal, len(rows.weights))
+            is_extreme = extreme_rows(
+                seen.block, seen.moments, self.summary.diagonal, len(rows.weights)
+            )
             if is_extreme.any() and not is_extreme.all():
                 rows = rows.take(~is_extreme)
                 seen = self._expand(rows, settings)
@@ -110,13 +116,15 @@ class Learner:
 
         count = len(rows.weights)
         decay = 0.5 ** (count / settings.half_life)
-        rate = min(max(_RECENCY * count / (self.rows + count), 1 - decay), 1)
-        rate = rate if self.monitor.weight else 1
+        rate = max(self._recent_share(count), 1 - decay) if self.monitor.rows else 1
         is_exact = self._is_whole and seen.loss.name == "squared_error"
-        self.monitor.watch_losses(seen.losses[0], seen.losses[2], rows.weights, rate)
+        is_fresh = not self.repeats.is_replay
+        if is_fresh:
+            self.monitor.watch_losses(*seen.losses[::2], rows.weights, rate, self.repeats.copies)
         self.monitor.watch_targets(rows.targets.T, rows.weights, decay)
         self.monitor.judge(settings.half_life, order_matters=not is_exact)
-        if settings.alpha is None and self.rows:
+        is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
+        if settings.alpha is None and self.rows and is_telling:
             self._tune(seen.losses[1] - seen.losses[0], settings)
         fall = self._fall(seen.losses[0].sum() / rows.weights.sum(), rate)
         self.rows += count
@@ -134,9 +142,10 @@ class Learner:
         is_fixed, strength = False, settings.strictness * self.strength
         if settings.alpha is not None:
             is_fixed, strength = True, settings.alpha * self.weight
+        rows = min(self.rows, settings.half_life) / self.repeats.copies
         floor = self.curvature * (_RESOLUTION * self.summary.level) ** 2 + _TINY
-        noise = np.maximum(self.squares / self.curvature, floor)
-        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear)
+        noise = np.maximum(self.squares / self.curvature, floor) * self.repeats.copies
+        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear, rows)
 
     @property
     def _width(self) -> int:
@@ -154,6 +163,10 @@ class Learner:
     def _clear(self) -> float:
         """About the largest of as many standard normal draws as there are coefficients."""
         return float(np.sqrt(2 * np.log(1 + self._width * len(self.summary.coef))))
+
+    def _recent_share(self, count: int) -> float:
+        """The share of a running mean that goes to the next `count` rows."""
+        return float(1 - (self.rows / (self.rows + count)) ** _RECENCY)
 
     def _block(self, x: Matrix, centred: bool) -> Block:
         if sparse.issparse(x):
@@ -181,16 +194,18 @@ class Learner:
             return settings.loss
         if np.ptp(rows.targets, axis=0).any():
             spread = settings.loss.standardise(rows.targets, rows.weights, True)[1]
-            share = min(_RECENCY * len(rows.weights) / (self.rows + len(rows.weights)), 1)
+            share = self._recent_share(len(rows.weights))
             self.delta += (share if self.delta else 1) * (spread - self.delta)
         return Loss("huber", self.delta or np.inf)
 
     def _tune(self, probe_excess: Array, settings: Settings) -> None:
         """Move the penalty toward the model or the probe, whichever predicted the block better."""
         if probe_excess.any():
-            push = min(max(evidence(probe_excess), -_MOST_EVIDENCE), _MOST_EVIDENCE)
+            push = min(
+                max(evidence(probe_excess, self.repeats.copies), -_MOST_EVIDENCE), _MOST_EVIDENCE
+            )
             # Below one standard error, each further column must earn more.
-            push += _LEAN * (1 + min(np.log(self.strength), 0) ** 2)
+            push += _LEAN * (1 + min(np.log(self.strength), 0) ** 4)
         else:  # nothing is near its threshold
             push = -1.0 * (self.strength > 1)
         push += np.log(settings.strictness)
@@ -223,7 +238,9 @@ class Learner:
         has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
         squares = (r * r if has_noise else weights * h).mean(axis=1)
         self.curvature = self.curvature + rate * (h.mean(axis=1) - self.curvature)
-        before = self.squares = np.where(self.squares > 0, self.squares, squares)
+        # Targets that have been constant so far say nothing of the noise.
+        is_known = self.squares > _RESOLUTION**2 * squares
+        before = self.squares = np.where(is_known, self.squares, squares)
         if not has_noise:
             self.squares = before + rate * (squares - before)
         if self._is_whole:

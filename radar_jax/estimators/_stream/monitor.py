@@ -7,6 +7,7 @@ import numpy as np
 Array = np.ndarray
 _WORSE_BY = 0.05  # of the constant model's loss
 _WORSE_ERRORS, _WORSE_BLOCKS = 2.0, 3  # so many standard errors, in so many blocks running
+_WORSE_ROWS = 200  # and at least so many rows, since a young model may be excused
 _SORTED = 0.05  # von Neumann's ratio, which is 1 for shuffled rows and 1/k for runs of k
 _FEWEST_ROWS = 64
 _LARGEST_LOSS = 1e300  # a running mean never recovers from infinity
@@ -44,12 +45,15 @@ class Monitor:
         """The share of the constant model's loss that the model removes."""
         return 1 - self.loss / self.constant_loss if self.constant_loss > 0 else 0.0
 
-    def watch_losses(self, losses: Array, constant: Array, weights: Array, rate: float) -> None:
+    def watch_losses(
+        self, losses: Array, constant: Array, weights: Array, rate: float, copies: int
+    ) -> None:
         """The losses are each row's, times its weight."""
         ours, theirs, total = float(losses.sum()), float(constant.sum()), float(weights.sum())
         self.loss += rate * (min(ours / total, _LARGEST_LOSS) - self.loss)
         self.constant_loss += rate * (theirs / total - self.constant_loss)
-        is_bad = ours > (1 + _WORSE_BY) * theirs and evidence(losses - constant) > _WORSE_ERRORS
+        is_bad = ours > (1 + _WORSE_BY) * theirs
+        is_bad = is_bad and evidence(losses - constant, copies) > _WORSE_ERRORS
         self.bad_blocks = is_bad * (self.bad_blocks + 1)
         self.bad_rows = is_bad * (self.bad_rows + len(weights))
 
@@ -66,17 +70,17 @@ class Monitor:
 
     def judge(self, half_life: float, *, order_matters: bool) -> None:
         """Set `warning`. A model that forgets is first given the time to do so."""
-        patience = _WORSE_BLOCKS * half_life if half_life < self.rows else 0
+        patience = _WORSE_BLOCKS * half_life if half_life < self.rows else _WORSE_ROWS
         if order_matters and self.rows >= _FEWEST_ROWS and self.jumps < _SORTED * self.spread:
             self.warning = self.warning or SORTED
         if self.bad_blocks >= _WORSE_BLOCKS and self.bad_rows >= patience:
             self.warning = self.warning or WORSE
 
 
-def evidence(differences: Array) -> float:
+def evidence(differences: Array, copies: int) -> float:
     """A sum in its standard errors, were its terms' signs chance. No single term makes it large."""
     largest = np.abs(differences).max()
     if not 0 < largest < np.inf:
         return 0.0
     scaled = differences / largest
-    return float(scaled.sum() / np.sqrt(np.square(scaled).sum()))
+    return float(scaled.sum() / np.sqrt(copies * np.square(scaled).sum()))

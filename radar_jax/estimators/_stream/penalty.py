@@ -24,6 +24,7 @@ class Penalty(NamedTuple):
     strength: float
     noise: Array  # for each output: the variance of a column's pull, over its curvature
     clear: float  # the number of standard errors that chance does not reach
+    rows: float  # distinct and remembered
 
     @property
     def lowest(self) -> float:
@@ -60,7 +61,10 @@ class Penalty(NamedTuple):
             ridge = np.full_like(threshold, (1 - ratio) * self.strength)
         else:
             fields = summary.coef, summary.diagonal, summary.presence, summary.total
-            threshold, ridge = _annealed(*fields, chosen, self.noise, self.strength, ratio, clear)
+            # Lifting favours one of two equal columns, which an elastic net is there to prevent.
+            clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / np.sqrt(self.rows)
+            settings = self.strength, ratio, softness, clear
+            threshold, ridge = _annealed(*fields, chosen, self.noise, *settings)
         if factor is None:
             return threshold, ridge
         return threshold * factor[chosen], ridge * factor[chosen]
@@ -84,7 +88,7 @@ class Penalty(NamedTuple):
             chance = np.sqrt(sizes * (outputs if joint else 1)) - 1
             evidence = _sum_by(labels, coef**2 * diagonal / self.noise[:, None], len(sizes))
             kept = 1 / (1 + (evidence / (self.clear + chance) ** 2) ** 2)
-            multiple, ridge = kept * (1 + chance / max(self.strength, 1)), kept[labels] * ridge
+            multiple = kept * (1 + chance / max(self.strength, 1))
 
         alone = np.maximum(summary.pull[:, chosen] + diagonal * coef, self.lowest)
         is_held = (unit > 0) & (diagonal > 0)
@@ -124,6 +128,7 @@ def _annealed(
     noise: Array,
     strength: float,
     ratio: float,
+    softness: float,
     clear: float,
 ) -> tuple[Array, Array]:
     """A threshold in standard errors: higher for a rare column, and lifted from a clear one."""
@@ -136,7 +141,7 @@ def _annealed(
                 clarity = coef[k, j] ** 2 * diagonal[k, j] / (noise[k] * clear**2)
                 kept = 1 / (1 + clarity**2)
                 threshold[k, place] = kept * ratio * bar * np.sqrt(noise[k] * diagonal[k, j])
-                ridge[k, place] = kept * (1 - ratio) * bar**2 * diagonal[k, j]
+                ridge[k, place] = softness * bar * diagonal[k, j]
     return threshold, ridge
 
 

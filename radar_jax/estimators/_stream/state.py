@@ -15,7 +15,7 @@ from radar_jax.estimators._stream.settings import Settings
 Array = np.ndarray
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 1024
 _BLOCK_CELLS = 2**23  # nonzeros
-_BLOCKS_PER_DOUBLING = 4  # of the rows, or in a half-life
+_BLOCKS_PER_DOUBLING = 2  # of the rows: a large block knows more of the cross terms
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
 _LAG = 1 / 32  # the share of the rows that the published model may lack
 _PATH_GROWTH = 2**0.5
@@ -69,7 +69,7 @@ class Stream:
 
     def _memory(self, settings: Settings) -> float:
         rows = self.learner.rows if self.learner else self.start.rows if self.start else 0
-        return min(rows, settings.half_life)
+        return min(rows, settings.half_life / 2)
 
     def _block_size(self, settings: Settings) -> int:
         smallest = _FIRST_AFTER_START if self.start else _SMALLEST_BLOCK

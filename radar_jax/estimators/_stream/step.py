@@ -14,6 +14,9 @@ from radar_jax.estimators._stream.summary import Past, Summary
 
 Array = np.ndarray
 _PROBE = 0.85  # of the penalty: near enough for the two solutions to be equally well converged
+# A common column outside the working set needs this much more evidence: without cross terms, its
+# pull still holds what related columns have since explained.
+_DOUBT = 2.0
 _TOLERANCE = 0.02  # the gain of a last sweep, in units of what one parameter gains by chance
 _STEP_WORK = 2**22  # multiplications for one output's sweeps, which the next step carries on
 _FEWEST_SWEEPS = 8
@@ -52,12 +55,11 @@ def wide_step(
     others = np.flatnonzero(is_candidate)
     fields = summary.coef, summary.pull, summary.diagonal, centre, past.offset
     shared = *block.columns(others), others, fields
-    outer = [
-        descent.descend_rows(
-            *shared, *each.terms(summary, others), each.lowest, past.total, h, moves[p], shifts[p]
-        )
-        for p, each in enumerate(penalties)
-    ]
+    doubt, outer = np.where(summary.is_common(others) & (not penalty.is_fixed), _DOUBT, 1.0), []
+    for p, each in enumerate(penalties):
+        threshold, ridge = each.terms(summary, others)
+        terms = doubt * threshold, ridge, each.lowest
+        outer.append(descent.descend_rows(*shared, *terms, past.total, h, moves[p], shifts[p]))
 
     moved, past_move = moves[0] + shifts[0, :, :1], past.total * shifts[0, :, 1]
     descent.lower_pull(summary.pull, block.pull_back(h * moved), centre, past.offset, past_move)
@@ -90,6 +92,8 @@ def _solve_working(
     """The working set's best coefficients with the others held, and the pull there."""
     coef, pull = (part.take(summary.working, axis=1) for part in (summary.coef, summary.pull))
     threshold, ridge = penalty.terms(summary, summary.working)
+    if penalty.structure.l1_ratio < 1:  # evening out equal columns gains very little a sweep
+        tolerance = min(tolerance, _TOLERANCE**3)
     sweeps = min(max(work // max(summary.gram[0].size, 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
     for k, gram in enumerate(summary.gram):
         limits = penalty.lowest, sweeps, tolerance * penalty.noise[k]

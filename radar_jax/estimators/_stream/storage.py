@@ -6,6 +6,7 @@ from typing import Any
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream.learner import Learner, Start
 from radar_jax.estimators._stream.monitor import Monitor
+from radar_jax.estimators._stream.repeats import Repeats
 from radar_jax.estimators._stream.slots import Slots
 from radar_jax.estimators._stream.state import Model, Stream
 from radar_jax.estimators._stream.summary import Summary
@@ -19,6 +20,7 @@ _FIELD_TYPES: dict[str, Any] = {
     "summary": Summary,
     "monitor": Monitor,
     "slots": Slots,
+    "repeats": Repeats,
 }
 
 

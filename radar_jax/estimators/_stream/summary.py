@@ -16,7 +16,8 @@ Array = np.ndarray
 _GRAM_CELLS = 2**20  # over all outputs: 8 MB
 _WIDE_SHARE = 0.5  # of the largest working set, when columns compete for it
 _COMMON = 0.3  # rarer columns seldom meet in a row, so that a diagonal describes them
-_INCUMBENCY = 4.0  # multiplies a member's evidence, since leaving loses its cross terms
+# A member that leaves loses its cross terms, so its evidence and its presence are multiplied.
+_INCUMBENCY, _INCUMBENT_PRESENCE = 4.0, 1.5
 
 
 @dataclasses.dataclass
@@ -53,6 +54,10 @@ class Summary:
         scores[0] += _products(gap, coef)[:, None]
         scores[1] += _products(gap, other)[:, None]
         return scores
+
+    def is_common(self, chosen: Array) -> Array:
+        presence = self.presence.take(chosen, axis=1).sum(axis=0)
+        return np.asarray(presence >= _COMMON * self.total.sum())
 
     def copy(self) -> "Summary":
         return Summary(**{name: value.copy() for name, value in vars(self).items()})
@@ -134,7 +139,7 @@ def choose_working(summary: Summary, size: int) -> Array:
     is_member = np.zeros(summary.coef.shape[1], bool)
     is_member[summary.working] = True
     presence = summary.presence.sum(axis=0)
-    presence[summary.working] *= np.sqrt(_INCUMBENCY)
+    presence[summary.working] *= _INCUMBENT_PRESENCE
     common = np.flatnonzero(presence >= _COMMON * summary.total.sum())
     if len(common) <= size:
         return common
@@ -142,6 +147,7 @@ def choose_working(summary: Summary, size: int) -> Array:
     pull, diagonal, coef = (field.take(common, axis=1) for field in fields)
     evidence = ((pull + diagonal * coef) ** 2 / np.where(diagonal > 0, diagonal, np.inf)).sum(0)
     evidence[is_member[common]] *= _INCUMBENCY
+    evidence[is_member[common] & coef.any(axis=0)] = np.inf  # its cross terms are in use
     return np.sort(common[np.argpartition(-evidence, size)[:size]])
 
 

@@ -1,0 +1,72 @@
+"""Rows that come again, in further passes or in runs, are no new evidence.
+
+A sample of the distinct rows is counted, by hash. Repetition leaves nearly all the counts at k or
+k + 1. Independent rows that happen to be equal, as discrete ones are, have counts that scatter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream.compiled import kernel
+
+Array = np.ndarray
+_SAMPLE = 512  # distinct rows
+_FEWEST, _LONGEST_RUN = 8, 16  # fewer distinct rows than this, in longer runs, are a discrete table
+_NEARLY_ALL = 0.85  # independent draws put at most 0.74 on two neighbouring counts above one
+_DENSE_CELLS, _SPARSE_CELLS = 128, 16  # of a row, which go into its hash with its targets
+
+
+class Repeats(NamedTuple):
+    hashes: Array  # the smallest seen, in order
+    counts: Array
+    copies: int = 1  # of each row so far
+    is_replay: bool = False  # whether the latest block came before
+
+    @staticmethod
+    def none() -> "Repeats":
+        return Repeats(np.zeros(0, np.uint64), np.zeros(0))
+
+    def after(self, rows: Rows) -> "Repeats":
+        new = _hashes(rows)
+        if len(self.hashes) == _SAMPLE:
+            new = new[new <= self.hashes[-1]]
+        if not len(new):
+            return self
+        hashes, places = np.unique(np.append(self.hashes, new), return_inverse=True)
+        before = np.bincount(places[: len(self.hashes)], self.counts, len(hashes))
+        places = places[len(self.hashes) :]
+        counts = (before + np.bincount(places, minlength=len(hashes)))[:_SAMPLE]
+        usual = np.sort(counts)[min(int((1 - _NEARLY_ALL) * len(counts)) + 1, len(counts) - 1)]
+        alike = np.count_nonzero((counts == usual) | (counts == usual + 1))
+        is_few = len(counts) < _FEWEST and counts.sum() > _FEWEST * _LONGEST_RUN
+        if is_few or alike + 1 < _NEARLY_ALL * len(counts):  # the one is for an unfinished run
+            return Repeats(hashes[:_SAMPLE], counts)
+        is_replay = np.count_nonzero(before[places]) >= _NEARLY_ALL * len(new)
+        return Repeats(hashes[:_SAMPLE], counts, int(usual), bool(is_replay))
+
+
+def _hashes(rows: Rows) -> Array:
+    count, width = rows.x.shape
+    hashes, steps = np.zeros(count, np.uint64), np.arange(count + 1)
+    _mix(hashes, steps * rows.targets.shape[1], rows.targets.flatten(), _DENSE_CELLS)
+    if sparse.issparse(rows.x):
+        for part in (rows.x.indices, rows.x.data):
+            _mix(hashes, rows.x.indptr.astype(np.int64), part.astype(float), _SPARSE_CELLS)
+    else:
+        cells = rows.x[:, :: -(-width // _DENSE_CELLS)].astype(float)
+        _mix(hashes, steps * cells.shape[1], cells.ravel(), _DENSE_CELLS)
+    return hashes
+
+
+@kernel
+def _mix(hashes: Array, starts: Array, values: Array, most: int) -> None:
+    """Fold each row's last values into its hash, by multiplying and shifting."""
+    for i in range(len(hashes)):
+        state = hashes[i]
+        for cell in range(max(starts[i], starts[i + 1] - most), starts[i + 1]):
+            state = (state ^ np.float64(values[cell]).view(np.uint64)) + np.uint64(1)
+            state = (state ^ (state >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        hashes[i] = state

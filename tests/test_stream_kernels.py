@@ -1,0 +1,73 @@
+"""The dense and the sparse kernels, against plain NumPy and against each other."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from radar_jax.estimators import RadarClassifier, RadarRegressor
+from radar_jax.estimators._stream.dense import DenseBlock
+from radar_jax.estimators._stream.sparse import SparseBlock
+
+
+def draw(seed, rows, width):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, width)) * (rng.random((rows, width)) < rng.random(width) ** 3)
+    x[:, 0] = 1000 + rng.standard_normal(rows)
+    return rng, x
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 2e-3), ("float64", 1e-10)])
+@pytest.mark.parametrize(("width", "outputs"), [(12, 3), (2100, 1)])
+@settings(max_examples=6)
+@given(seed=st.integers(0, 999), rows=st.integers(1, 200), is_sparse=st.booleans())
+def test_products_match_numpy(precision, tolerance, width, outputs, seed, rows, is_sparse):
+    rng, x = draw(seed, rows, width)
+    x, chosen = x.astype(precision), np.array([0, 3, 7])
+    if is_sparse:
+        block = SparseBlock(sparse.csr_array(x), centred=True)
+    else:
+        block = DenseBlock(x, centred=True, size=4)
+    z, (h, r), coef = x - block.origin, rng.random((2, outputs, rows)), rng.random((outputs, width))
+    starts, places, values = block.columns(chosen)
+    columns = sparse.csc_array((values[: starts[-1]], places[: starts[-1]], starts), (rows, 3))
+    part = z[:, chosen]
+    for found, expected in [
+        (block.scores(coef), coef @ z.T),
+        (block.pull_back(r), r @ z),
+        (block.moments(h, r), np.stack([h @ (x != 0), h @ z, h @ z**2, r @ z], axis=1)),
+        (block.narrowed(chosen).gram(h), np.einsum("ki,ia,ib->kab", h, part, part)),
+        (block.narrowed(chosen).scores(coef[:, chosen]), coef[:, chosen] @ part.T),
+        (columns.toarray(), part),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("width", [12, 2100], ids=["whole", "wide"])
+@pytest.mark.parametrize("classes", [None, 3])
+def test_dense_and_sparse_rows_give_the_same_model(width, classes):
+    rng, x = draw(0, 1500, width)
+    scores = (x[:, :12] - x[:, :12].mean(axis=0)) + 0.3 * rng.standard_normal((1500, 12))
+    if classes:
+        y = scores.reshape(-1, 3, 4).sum(axis=2).argmax(axis=1)
+        models = [
+            RadarClassifier().partial_fit(f(x), y, range(3)) for f in (np.array, sparse.csr_array)
+        ]
+    else:
+        y = scores.sum(axis=1)
+        models = [RadarRegressor().partial_fit(f(x), y) for f in (np.array, sparse.csr_array)]
+    assert np.count_nonzero(models[0].coef_) > 5
+    np.testing.assert_allclose(models[0].coef_, models[1].coef_, atol=1e-7)
+    np.testing.assert_allclose(models[0].intercept_, models[1].intercept_, atol=1e-4)
+
+
+def test_the_summary_holds_the_rows_moments_and_gradient():
+    rng, x = draw(1, 2048, 40)
+    y, weights = x[:, :5].sum(axis=1) + rng.standard_normal(2048), rng.random(2048) + 0.1
+    model = RadarRegressor().partial_fit(x, y, weights)
+    summary, centred = model._stream.learner.summary, x - np.average(x, 0, weights)
+    np.testing.assert_allclose(summary.gram[0], weights * centred.T @ centred, atol=1e-8)
+    np.testing.assert_allclose(
+        summary.pull[0], weights * (y - model.predict(x)) @ centred, atol=1e-6
+    )

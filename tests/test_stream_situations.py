@@ -1,0 +1,212 @@
+"""Ordinary streams, held to what a batch fit or the truth scores; and the stream's warnings."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import linear_data, squared_error
+from scipy import signal, sparse, special
+from sklearn.datasets import load_diabetes, load_digits
+from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.metrics import log_loss, r2_score, roc_auc_score
+from sklearn.preprocessing import PolynomialFeatures, scale
+
+from radar_jax.estimators import RadarClassifier, RadarRegressor
+
+ROWS = 6000
+TIME = np.arange(ROWS)
+IS_TEST = TIME % 5 == 4
+widths = pytest.mark.parametrize("width", [30, 1100], ids=["whole", "wide"])
+COLUMNS = {
+    "late": lambda x: x * (TIME > 700),
+    "constant at first": lambda x: np.where(TIME > 700, x, 2.0),
+    "growing": lambda x: x * np.where(TIME > 1500, 1, 1e-5),
+    "clock": lambda x: (TIME // 250 - 12) / 7,
+    "heavy-tailed": lambda x: np.exp(1.5 * x) / 8,
+}
+
+
+@widths
+@pytest.mark.parametrize("kind", COLUMNS)
+@pytest.mark.parametrize("loss", ["squared_error", "logistic"])
+def test_a_column_that_changes_along_the_stream(width, kind, loss):
+    rng, (x, _, truth) = np.random.default_rng(1), linear_data(ROWS, width)
+    x[:, 0] = COLUMNS[kind](x[:, 0])
+    scores, x = x @ truth, x * np.where(np.arange(width), 1, 1e4)
+    if loss == "logistic":
+        y = rng.random(ROWS) < special.expit(scores)
+        model = RadarClassifier().partial_fit(x[~IS_TEST], y[~IS_TEST], [False, True])
+        best = log_loss(y[IS_TEST], special.expit(scores[IS_TEST]))
+        assert log_loss(y[IS_TEST], model.predict_proba(x[IS_TEST])) < 1.04 * best
+    else:
+        y = scores + rng.standard_normal(ROWS)
+        model = RadarRegressor().partial_fit(x[~IS_TEST], y[~IS_TEST])
+        assert model.score(x[IS_TEST], y[IS_TEST]) > r2_score(y[IS_TEST], scores[IS_TEST]) - 0.02
+
+
+@widths
+@pytest.mark.parametrize("loss", ["squared_error", "huber"])
+@pytest.mark.parametrize("early", [0, 1e-4])
+def test_targets_that_start_out_constant_or_tiny(width, loss, early):
+    x, y, truth = linear_data(ROWS, width)
+    x[:300], y[:300] = early * x[:300], early * y[:300]
+    assert squared_error(RadarRegressor(loss=loss).partial_fit(x, y).coef_, truth) < 0.01
+
+
+def test_a_sparse_model_is_recovered_far_better_than_by_the_lasso():
+    x, _, truth = linear_data(ROWS, 1100)
+    x = signal.lfilter([0.6], [1, -0.8], x, axis=1)
+    truth = np.roll(truth[np.random.default_rng(0).permutation(1100)], 1)
+    y = x @ truth + np.random.default_rng(1).standard_normal(ROWS)
+    path = LassoCV.path(x, y, alphas=np.geomspace(0.1, 0.01, 8))[1].T
+    best = min(squared_error(coef, truth) for coef in path)
+    assert squared_error(RadarRegressor().partial_fit(x, y).coef_, truth) < 0.3 * best
+
+
+def test_real_tables_match_a_batch_fit():
+    x, y = load_diabetes(return_X_y=True, scaled=False)
+    x = PolynomialFeatures(3).fit_transform(x)  # 286 collinear columns in wild units
+    peer = LassoCV(alphas=10, eps=0.03, max_iter=10_000).fit(scale(x)[:350], y[:350])
+    ours = RadarRegressor().partial_fit(x[:350], y[:350]).score(x[350:], y[350:])
+    assert ours > peer.score(scale(x)[350:], y[350:]) - 0.06
+    x, y = load_digits(return_X_y=True)
+    peer = LogisticRegression(C=0.01, max_iter=1000).fit(x[::2], y[::2]).score(x[1::2], y[1::2])
+    assert (
+        RadarClassifier().partial_fit(x[::2], y[::2], range(10)).score(x[1::2], y[1::2])
+        > peer - 0.04
+    )
+
+
+def words(rows, width=20_000):
+    """Word-like counts, with many weak effects."""
+    rng = np.random.default_rng(0)
+    columns = (width ** rng.random(rows * 40) - 1).astype(np.int32)
+    x = sparse.csr_array(
+        (np.ones(rows * 40), (np.arange(rows, dtype=np.int32).repeat(40), columns)), (rows, width)
+    )
+    scores = x @ (rng.laplace(size=width) * 0.5 * (np.arange(width) > 10))
+    return x, rng.random(rows) < special.expit(scores - np.median(scores))
+
+
+def test_text_matches_a_batch_fit_and_goes_on_from_one():
+    x, y = words(10_000)
+    peer = LogisticRegression(l1_ratio=1, C=0.5, solver="liblinear", random_state=0)
+    best = log_loss(y[8000:], peer.fit(x[:8000], y[:8000]).predict_proba(x[8000:]))
+    model = RadarClassifier().partial_fit(x[:8000], y[:8000], [False, True])
+    assert log_loss(y[8000:], model.predict_proba(x[8000:])) < 1.03 * best
+    assert np.count_nonzero(model.coef_) < 4 * np.count_nonzero(peer.coef_)
+    model = RadarClassifier(random_state=0).fit(x[:4000], y[:4000])
+    losses = [log_loss(y[8000:], model.predict_proba(x[8000:]))]
+    for first in range(4000, 8000, 1000):
+        model.partial_fit(x[first : first + 1000], y[first : first + 1000])
+        losses.append(log_loss(y[8000:], model.predict_proba(x[8000:])))
+    assert max(losses) < 1.02 * losses[0]
+    assert losses[-1] < 1.03 * best
+
+
+@pytest.mark.parametrize("weight", [1, 100])
+def test_a_rare_class(weight):
+    x, _, truth = linear_data(30_000, 30)
+    y = np.random.default_rng(1).random(30_000) < special.expit(x @ truth - 7.5)
+    model = RadarClassifier(class_weight={True: weight}).partial_fit(x, y, [False, True])
+    assert roc_auc_score(y, model.decision_function(x)) > roc_auc_score(y, x @ truth) - 0.02
+    if weight == 1:
+        assert model.predict_proba(x)[:, 1].mean() == pytest.approx(y.mean(), rel=0.3)
+
+
+def test_the_first_few_dozen_rows_give_a_useful_model():
+    x, y, _ = linear_data(1000, 30)
+    assert RadarRegressor().partial_fit(x[:45], y[:45]).score(x[45:], y[45:]) > 0.8
+    assert RadarRegressor().partial_fit(x[:1], y[:1]).predict(x[:3]) == pytest.approx(y[0])
+
+
+@widths
+@pytest.mark.parametrize("repeat", ["passes", "runs"])
+def test_repeated_rows_do_not_overfit(width, repeat):
+    def score(rows, seed):
+        x, y, _ = linear_data(1200, width, noise=2.0, seed=seed)
+        return RadarRegressor().partial_fit(x[rows], y[rows]).score(x[200:], y[200:])
+
+    rows = np.tile(np.arange(200), 15) if repeat == "passes" else np.arange(200).repeat(15)
+    assert np.mean([score(rows, seed) - score(slice(200), seed) for seed in range(4)]) > -0.05
+
+
+def test_equal_rows_of_a_discrete_table_are_all_evidence():
+    rng = np.random.default_rng(0)
+    levels, logits = rng.integers(20, size=40_000), np.linspace(-0.5, 0.5, 20)
+    y = rng.random(40_000) < special.expit(logits[levels])
+    model = RadarClassifier().partial_fit(np.eye(20)[levels], y, [False, True])
+    np.testing.assert_allclose(model.decision_function(np.eye(20)), logits, atol=0.15)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_counts_and_rates(unit):
+    x, _, truth = linear_data(ROWS, 30)
+    y = unit * np.random.default_rng(1).poisson(np.exp(0.5 * x @ truth - 1))
+    y[:20], x[:, 20] = 0, x[:, 20] * np.where(TIME > 40, 1e4, 1)
+    model = RadarRegressor(loss="poisson").partial_fit(x, y)
+    assert squared_error(model.coef_, 0.5 * truth) < 0.01
+    assert model.predict(x).mean() == pytest.approx(y.mean(), rel=0.05)
+
+
+def test_the_huber_loss_resists_wild_targets():
+    x, y, truth = linear_data(ROWS, 30)
+    y[::20] += 1e4
+    assert squared_error(RadarRegressor(loss="huber").partial_fit(x, y).coef_, truth) < 0.01
+
+
+@widths
+def test_drift_is_reported_once_and_followed_with_a_half_life(width):
+    x, y, truth = linear_data(9000, width)
+    y[5000:] *= -1
+    model = RadarRegressor()
+    with pytest.warns(UserWarning, match="worse than a constant.*half_life") as caught:
+        model.partial_fit(x, y)
+    assert len(caught) == 1
+    assert model.running_score_ < 0
+    pickle.loads(pickle.dumps(model)).partial_fit(x[5000:], y[5000:])
+    model = RadarRegressor(half_life=300).partial_fit(x, y)
+    assert squared_error(model.coef_, -truth) < 0.05
+    assert model.running_score_ > 0.9
+
+
+def test_the_running_score_foretells_the_held_out_score():
+    x, y, _ = linear_data(ROWS, 30, noise=2.0)
+    model = RadarRegressor().partial_fit(x[:3000], y[:3000])
+    assert model.running_score_ == pytest.approx(model.score(x[3000:], y[3000:]), abs=0.04)
+
+
+def test_sorted_rows_are_reported_and_the_warning_loses_nothing():
+    x, y, _ = linear_data(3000, 30)
+    order, model = np.argsort(y), RadarClassifier()
+    with pytest.raises(UserWarning, match="sorted by target.*Shuffle"):  # warnings are errors here
+        model.partial_fit(x[order], y[order] > 0, [False, True])
+    assert model.path_.rows[-1] > 2900
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_false_alarm_on_pure_noise(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_t(2, (3000, 30))
+    assert RadarRegressor().partial_fit(x, rng.standard_normal(3000)).running_score_ > -0.05
+    labels = rng.random(3000) < [0.5, 0.003][seed % 2]
+    assert RadarClassifier().partial_fit(x, labels, [False, True]).running_score_ > -0.2
+
+
+def test_a_block_that_overflows_is_skipped_aloud():
+    x, y, truth = linear_data(3000, 30)
+    y[1000] = 1e200
+    with pytest.warns(RuntimeWarning, match="rows were skipped"):
+        model = RadarRegressor().partial_fit(x, y)
+    assert squared_error(model.coef_, truth) < 0.01
+
+
+@pytest.mark.parametrize(("precision", "unit"), [("float16", 1), ("f4", 1e25), ("f4", 1e-25)])
+def test_low_precision_chunks_may_alternate_with_sparse_ones(precision, unit):
+    x, y, truth = linear_data(3000, 30)
+    model = RadarRegressor()
+    for first in range(0, 3000, 300):
+        part = unit * x[first : first + 300]
+        part = sparse.coo_array(part) if first % 900 == 600 else part.astype(precision)
+        model.partial_fit(part, y[first : first + 300])
+    assert squared_error(unit * model.coef_, truth) < 0.005
