@@ -29,10 +29,11 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
     Args:
         loss: "logistic", which is multinomial for several classes, or "hinge" or "exponential",
             which are one against the rest. The hinge's corner is rounded over a width of 0.25.
-        alpha: A fixed penalty for `fit`: 1 / (C · rows) in `LogisticRegression`'s terms.
+        alpha: A fixed penalty: 1 / (C · total weight) in `LogisticRegression`'s terms. Without
+            weights, the total is the number of rows.
         joint: Whether all classes use the same features.
-        strictness: For `partial_fit`. The default admits weak features, which help to classify
-            text; 1 keeps false positives out.
+        strictness: For `partial_fit` without `alpha`. The default aims at the best predictions;
+            1 or more keeps false positives out.
         class_weight: A dict from labels to weights, or "balanced" (in `fit` only).
 
     Attributes:

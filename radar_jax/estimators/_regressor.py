@@ -15,19 +15,28 @@ from radar_jax.estimators._stream.estimator import StreamingEstimator
 class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, StreamingEstimator):
     """Sparse linear regression that needs no scaling and no tuning.
 
-    `fit` lowers an l1 penalty in epochs and stops where validation says. `partial_fit` makes one
-    pass with `auto_radar`.
+    `fit` lowers an l1 penalty in epochs. Validation chooses where to stop, and how far to relax the
+    lasso on the columns selected. `partial_fit` makes one pass, and tunes its penalty by predicting
+    rows before it learns from them.
 
     Args:
-        loss: "squared_error" or "huber".
-        alpha: A fixed penalty for `fit`, on the coefficients in your units, as in scikit-learn's
-            `Lasso`. The default chooses a penalty by validation, on internally scaled columns.
+        loss: "squared_error", "huber", or "poisson" for counts and rates, with a log link.
+        alpha: A fixed penalty on the coefficients in your units, which gives the plain lasso of
+            scikit-learn's `Lasso`; 0 is the unpenalised fit. The default chooses a penalty from the
+            data, on internally scaled columns.
         huber_delta: The residual at which the Huber loss turns linear. The default is the targets'
             median absolute deviation.
+        l1_ratio: The l1 share of the penalty, as in `ElasticNet`. The rest is a ridge.
+        penalty_factor: A multiplier of each feature's penalty, used as given, and equal within a
+            group. 0 leaves a feature unpenalised, and so always in the model.
+        positive: Whether to forbid negative coefficients.
         groups: A label for each feature. Features with the same label enter or leave together.
         joint: Whether all outputs use the same features.
         fit_intercept: Whether to fit an intercept, which is never penalised.
-        strictness: For `partial_fit`: multiplies the evidence that a feature needs to enter.
+        strictness: For `partial_fit` without `alpha`: a higher value asks more evidence of a
+            feature, and so gives a smaller model.
+        half_life: For `partial_fit`: the number of rows over which a row's weight halves, so that
+            the model follows a relation that changes. The default forgets nothing.
         tol: With a fixed `alpha`, the optimality conditions hold to about `tol * alpha`.
         max_iter: The most passes that `fit` spends on one penalty.
         progress: Whether to show a progress bar.
@@ -37,8 +46,11 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         coef_: Of shape (features,), or (outputs, features) for a two-dimensional `y`.
         intercept_: A number, or one for each output.
         alpha_: After `fit`: the penalty used.
+        relaxation_: After `fit`: how far the penalty was undone on the selected columns.
         n_iter_: After `fit`: the passes made, most of them over a subset of the columns.
         ignored_rows_: After `fit`: the rows left out for holding an extreme cell.
+        running_score_: After `partial_fit`: the share of a constant model's loss that the model
+            removed on rows that it had not yet learned from. Recent rows count for more.
         path_: The model over the epochs. `path_.coef` is sparse, with one flattened `coef_` in each
             row. With it come `alpha` and `validation_loss` after `fit`, or `rows` after
             `partial_fit`.
@@ -93,13 +105,14 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn from the next rows of a stream. A call that fails leaves the model as it was.
 
-        The result does not depend on how the rows are cut into calls. The first few hundred rows
-        go to finding the data's scale, and until then the coefficients stay as they were.
+        The result does not depend on how the rows are cut into calls. After `fit`, it goes on from
+        the fitted model. Settings may change between calls, but for `loss` and `fit_intercept`. It
+        warns once if it predicts clearly worse than a constant, or if the rows' order misleads it.
         """
         return self._partial_fit(X, y, sample_weight)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The predicted target of each row."""
+        """The predicted target of each row. For the Poisson loss that is the mean."""
         scores = self._scores(X)
         return np.exp(scores) if self.loss == "poisson" else scores
 

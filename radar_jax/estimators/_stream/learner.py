@@ -122,7 +122,7 @@ class Learner:
         if is_fresh:
             self.monitor.watch_losses(*seen.losses[::2], rows.weights, rate, self.repeats.copies)
         self.monitor.watch_targets(rows.targets.T, rows.weights, decay)
-        self.monitor.judge(settings.half_life, order_matters=not is_exact)
+        self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
         is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
         if settings.alpha is None and self.rows and is_telling:
             self._tune(seen.losses[1] - seen.losses[0], settings)

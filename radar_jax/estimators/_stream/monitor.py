@@ -68,10 +68,11 @@ class Monitor:
         self.jumps += float(steps + np.square(targets[:, 0] - self.last).sum()) / 2
         self.last = targets[:, -1].copy()
 
-    def judge(self, half_life: float, *, order_matters: bool) -> None:
+    def judge(self, half_life: float, copies: int, *, order_matters: bool) -> None:
         """Set `warning`. A model that forgets is first given the time to do so."""
         patience = _WORSE_BLOCKS * half_life if half_life < self.rows else _WORSE_ROWS
-        if order_matters and self.rows >= _FEWEST_ROWS and self.jumps < _SORTED * self.spread:
+        is_sorted = self.rows >= _FEWEST_ROWS and copies * self.jumps < _SORTED * self.spread
+        if is_sorted and order_matters:
             self.warning = self.warning or SORTED
         if self.bad_blocks >= _WORSE_BLOCKS and self.bad_rows >= patience:
             self.warning = self.warning or WORSE
