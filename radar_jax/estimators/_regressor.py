@@ -46,7 +46,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         coef_: Of shape (features,), or (outputs, features) for a two-dimensional `y`.
         intercept_: A number, or one for each output.
         alpha_: After `fit`: the penalty used.
-        relaxation_: After `fit`: how far the penalty was undone on the selected columns.
+        relaxation_: After `fit`: the share of the penalty that was undone on the selected columns.
         n_iter_: After `fit`: the passes made, most of them over a subset of the columns.
         ignored_rows_: After `fit`: the rows left out for holding an extreme cell.
         running_score_: After `partial_fit`: the share of a constant model's loss that the model

@@ -30,6 +30,7 @@ _MOST_EVIDENCE = 2.0  # that one block may give
 _FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
+_DISTRUST = 1.1  # a starting model that loses this much more than a constant is worth no rows
 _TINY = np.finfo(float).tiny
 _RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
 
@@ -111,8 +112,8 @@ class Learner:
                 seen = self._expand(rows, settings)
         if not np.isfinite(seen.moments[:, 2].sum() + np.square(seen.r).sum()):
             return False
-        if start and seen.losses[0].sum() <= seen.losses[2].sum():
-            self._trust(seen, rows.weights, settings, start.rows)
+        if start and seen.losses[0].sum() <= _DISTRUST * seen.losses[2].sum():
+            self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
 
         count = len(rows.weights)
         decay = 0.5 ** (count / settings.half_life)

@@ -156,7 +156,7 @@ def merge_gram(
 ) -> Array:
     """Move to a working set, and add a block's `gram` and `sums` of h · x, both about its origin.
 
-    Return the past's part of the new gram. It has only a diagonal for a column that has just joined.
+    Return the past's part of the new gram. A column that has just joined has only a diagonal.
     """
     places = np.full(summary.coef.shape[1], -1)
     places[summary.working] = np.arange(len(summary.working))
