@@ -120,7 +120,8 @@ def sweep(
     mesh = _mesh(devices, trials)
     stops = _run.checkpoints(steps, trace_points)
     groups = _plan(methods, problem, max_bytes)
-    sizes = [_chunk_size(group, trials, mesh.size, max_bytes) for group in groups]
+    shares = mesh.size if _can_spread(problem) else 1
+    sizes = [_chunk_size(group, trials, shares, max_bytes) for group in groups]
 
     pieces: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     total = steps * sum(-(-trials // size) for size in sizes)
@@ -146,6 +147,11 @@ def _mesh(devices: Sequence[Any] | None, trials: int) -> Mesh:
     if not (devices or ambient.empty):
         return ambient
     return Mesh(np.array(list(devices or jax.local_devices())[:trials]), ("trials",))
+
+
+def _can_spread(problem: Problem) -> bool:
+    """`shard_map` cannot close over arrays that were made under an explicit mesh."""
+    return not jax.typeof(problem.optimum).sharding.mesh.explicit_axes
 
 
 class _Job(NamedTuple):
@@ -206,7 +212,8 @@ def _compile(
     tick: Callable[[int], object],
 ) -> Callable[[jax.Array, np.ndarray], list[np.ndarray]]:
     """A function from trial numbers to each job's metric, of shape (trials, points, records)."""
-    by_trial, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    whole = PartitionSpec()
+    by_trial = PartitionSpec(mesh.axis_names) if _can_spread(problem) else whole
 
     def begin(_: jax.Array) -> list[RunState]:
         zeros = jnp.zeros(problem.optimum.shape, problem.optimum.dtype)
@@ -231,16 +238,16 @@ def _compile(
             for job, state in zip(group, states, strict=True)
         ]
 
-    def spread(function: Callable[..., Tree], *specs: PartitionSpec) -> Callable[..., Tree]:
-        # Trials never communicate, and shard_map keeps each device's loops from waiting on the
-        # rest. But it cannot close over a problem's arrays if an explicit mesh has typed them.
-        each = jax.vmap(function, in_axes=[0 if spec else None for spec in specs])
-        if mesh.explicit_axes:
+    def spread(function: Callable[..., Tree], *axes: int | None) -> Callable[..., Tree]:
+        # Trials never communicate, and shard_map keeps each device's loops from waiting on others.
+        each = jax.vmap(function, in_axes=axes)
+        if not _can_spread(problem):
             return each
+        specs = tuple(whole if axis is None else by_trial for axis in axes)
         return jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=by_trial, check_vma=False)
 
-    begin_all = jax.jit(spread(begin, by_trial), out_shardings=NamedSharding(mesh, by_trial))
-    stretch_all = jax.jit(spread(stretch, by_trial, by_trial, whole, whole), donate_argnums=0)
+    begin_all = jax.jit(spread(begin, 0), out_shardings=NamedSharding(mesh, by_trial))
+    stretch_all = jax.jit(spread(stretch, 0, 0, None, None), donate_argnums=0)
 
     def run_chunk(key: jax.Array, trials: np.ndarray) -> list[np.ndarray]:
         numbers = jax.device_put(trials, NamedSharding(mesh, by_trial))

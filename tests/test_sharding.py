@@ -155,15 +155,18 @@ def test_epoch_step_under_shard_map():
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 def test_sweep_under_a_set_mesh(kind):
-    def values(problem, **options):
-        grid = radar_jax.sweeps.Grid(radar_jax.baselines.rda, {"penalty": [0.1], "step_size": [1]})
-        curves = radar_jax.sweeps.sweep({"it": grid}, problem, KEY, steps=10, trials=3, **options)
+    def build(radius):
+        return radar_jax.radar(small_schedule(radius=radius))
+
+    def values(problem):
+        grid = radar_jax.sweeps.Grid(build, {"radius": [2.0]})
+        curves = radar_jax.sweeps.sweep({"it": grid}, problem, KEY, steps=10, trials=3)
         return curves["it"].values
 
     outside = radar_jax.problems.regression(KEY, dim=8)
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (kind, kind))):
         on_it = values(radar_jax.problems.regression(KEY, dim=8))
-        beside_it = values(outside, devices=jax.devices()[:2])
+        beside_it = values(outside)
     np.testing.assert_allclose(on_it, beside_it, rtol=1e-5)
 
 
