@@ -79,6 +79,12 @@ def test_no_penalty_is_poisson_regression(container, size):
     np.testing.assert_allclose(ours.predict(RAW), size * theirs.predict(RAW), rtol=1e-6)
 
 
+def test_a_poisson_ridge_is_scikit_learns():
+    theirs = PoissonRegressor(alpha=0.3, solver="newton-cholesky", tol=1e-12).fit(RAW, COUNTS)
+    ours = RadarRegressor(loss="poisson", alpha=0.3, l1_ratio=0).fit(RAW, COUNTS)
+    assert_same_model(ours, theirs)
+
+
 @pytest.mark.parametrize("classes", [2, 3])
 def test_no_penalty_is_logistic_regression(classes):
     labels = np.argmax(X[:, :classes] + np.random.default_rng(1).gumbel(size=(300, classes)), 1)
