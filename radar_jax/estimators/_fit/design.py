@@ -27,7 +27,7 @@ class Copied:
     columns: np.ndarray  # (columns, rows)
 
     def scores(self, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(weights @ self.columns)
+        return sparing_product(weights, self.columns)
 
     def pull(self, vectors: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
         """The transposed product. Only the cells in `mask` need be right."""
@@ -176,6 +176,14 @@ def standardised(
         x = x - sparse.csc_array(np.ones((len(rows), 1))) @ sparse.csc_array(centre[None])
     values = x.data * np.repeat(factor, np.diff(x.indptr))
     return Sparse(sparse.csc_array((values, x.indices, x.indptr), shape=x.shape)), centre
+
+
+def sparing_product(weights: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`weights @ matrix`, reading only the rows that have a weight if those are few."""
+    used = np.flatnonzero(weights.any(axis=0))
+    if 2 * len(used) > len(matrix):
+        return np.asarray(weights @ matrix)
+    return np.asarray(weights[:, used] @ matrix[used])
 
 
 def as_sparse(design: Design) -> Sparse:

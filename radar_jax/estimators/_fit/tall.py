@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from radar_jax.estimators._fit.design import Design, Sparse
+from radar_jax.estimators._fit.design import Design, Sparse, sparing_product
 from radar_jax.estimators._fit.hessian import Hessian
 from radar_jax.estimators._fit.newton import Solver
 from radar_jax.estimators._fit.penalty import Penalty
@@ -49,7 +49,8 @@ class TallSolver(Solver):
     def _slopes(self, scores: np.ndarray) -> np.ndarray:
         weights, intercepts = scores[..., :-1], scores[..., -1:]
         mean_errors = intercepts + weights @ self.means.mT - self.mean_targets
-        pull = weights @ self.fixed_grams.products - self.pulls + mean_errors * self.means
+        products = np.array(list(map(sparing_product, weights, self.fixed_grams.products)))
+        pull = products - self.pulls + mean_errors * self.means
         return np.concatenate([pull, mean_errors], axis=2)
 
     def _survey(self) -> None:
