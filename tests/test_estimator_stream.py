@@ -77,7 +77,7 @@ def test_refused_and_interrupted_calls_leave_the_model_as_it_was(monkeypatch):
 
 
 def test_a_crowded_state_admits_only_frequent_columns(monkeypatch):
-    monkeypatch.setattr(slots, "_SLOTS_PER_DOUBLING", 100)
+    monkeypatch.setattr(slots, "_TIER", 100)
     rare = sparse.random_array((3000, 40_000), density=0.002, rng=0)
     late = X[:, [0]] * (np.arange(3000) > 2000)[:, None]
     model = RadarRegressor().partial_fit(sparse.hstack([late, rare], format="csr"), 3 * late[:, 0])

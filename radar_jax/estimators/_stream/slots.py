@@ -9,7 +9,8 @@ from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
-_SLOTS_PER_DOUBLING = 2**18  # of the sightings that earn a slot, so that memory cannot fill
+# Every block reads all the slots, so with k tiers full, a column must be seen (k + 1)² times.
+_TIER = 100_000
 _HEADROOM = 1.25
 
 
@@ -31,7 +32,7 @@ class Slots:
     def admit(self, x: Matrix) -> Matrix:
         """The rows with slots for columns. Cells of columns that have no slot yet are left out."""
         x = x if sparse.issparse(x) else sparse.csr_array(x.astype(float))
-        needed = 1 << (self.used // _SLOTS_PER_DOUBLING)
+        needed = (1 + self.used // _TIER) ** 2
         slots, entrants = _admit(x.indices.astype(np.uint64), self.places, self.used, needed)
         first, self.used = self.used, self.used + len(entrants)
         if self.used > len(self.columns):
