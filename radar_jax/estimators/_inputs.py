@@ -32,8 +32,10 @@ def features(estimator: Any, X: Any, *, reset: bool) -> Matrix:
 
 
 def sample_weights(sample_weight: Any, count: int) -> np.ndarray:
-    if sample_weight is None or np.isscalar(sample_weight):
-        sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
+    if sample_weight is None:
+        return np.ones(count)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(count, sample_weight)
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
     if weights.shape != (count,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows.")

@@ -14,7 +14,7 @@ from radar_jax.estimators._stream.settings import Settings
 
 Array = np.ndarray
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 1024
-_BLOCK_CELLS = 2**24  # nonzeros
+_BLOCK_CELLS = 2**23  # nonzeros
 _BLOCKS_PER_DOUBLING = 2  # of the rows: a large block knows more of the cross terms
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
 _LAG = 1 / 32  # the share of the rows that the published model may lack
