@@ -28,7 +28,7 @@ CHUNK = 5000
 REGRESSIONS = {"chicago", "flights", "soynam", "we8there"}  # and any set of many target values
 TIMED = ["a9a", "fashion_mnist", "flights", "imdb", "reuters", "soynam"]
 SCORED = sorted({*TIMED, *REGRESSIONS, "obd_clicks", "sms_spam"})
-SGD_SETTINGS = list(itertools.product([3e-4, 3e-3, 0.03, 0.3, 3], [1e-6, 1e-4]))
+RATES, REGRESSION_RATES = [3e-4, 3e-3, 0.03, 0.3, 3], [3e-5, 1e-4, 3e-4, 3e-3, 0.03, 0.3, 1]
 WABBIT_SETTINGS = ["", "-l 0.1", "-l 2", "--ftrl --ftrl_alpha 0.03", "--ftrl --ftrl_alpha 0.1"]
 
 
@@ -37,6 +37,8 @@ class Task:
         self.x, y = load(path)
         self.is_regression = path.stem in REGRESSIONS or len(np.unique(y)) > 30
         self.y = y.astype(float) if self.is_regression else np.unique(y, return_inverse=True)[1]
+        if self.is_regression:  # for the rivals' sake
+            self.y = (self.y - self.y.mean()) / self.y.std()
         order = np.random.default_rng(0).permutation(len(y))
         self.train, self.test = np.split(order, [4 * len(y) // 5])
         self.options = {} if self.is_regression else {"classes": np.unique(self.y)}
@@ -79,8 +81,9 @@ def best_sgd(task: Task, chunks: list) -> float:
         [(scaler.transform(x), y) for x, y in chunks],
         scaler.transform(task.x[task.test]),
     )
-    scores = (task.judge(task.stream(task.sgd(*each), scaled), test) for each in SGD_SETTINGS)
-    return np.nanmax(list(scores))
+    rates = REGRESSION_RATES if task.is_regression else RATES
+    models = (task.sgd(rate, alpha) for rate in rates for alpha in (1e-6, 1e-4))
+    return np.nanmax([task.judge(task.stream(model, scaled), test) for model in models])
 
 
 class Wabbit:

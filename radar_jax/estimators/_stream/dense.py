@@ -120,7 +120,7 @@ def _moments(
         return [product(h, is_present), product(h, x), product(h, x * x), product(r, x)]
 
     def add_row(sums: list[jax.Array], row: tuple) -> tuple[list[jax.Array], None]:
-        return jax.tree.map(jnp.add, sums, terms(*row, jnp.multiply)), None
+        return jax.tree.map(jnp.add, sums, terms(row[0], row[1], row[2], jnp.multiply)), None
 
     if len(h) > 1 or x.shape[1] < _LONG_ROW:
         return total + jnp.stack(terms(x, h, r, _dot))

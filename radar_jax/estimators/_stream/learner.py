@@ -121,7 +121,8 @@ class Learner:
         is_exact = self._is_whole and seen.loss.name == "squared_error"
         is_fresh = not self.repeats.is_replay
         if is_fresh:
-            self.monitor.watch_losses(*seen.losses[::2], rows.weights, rate, self.repeats.copies)
+            ours, _, constant = seen.losses
+            self.monitor.watch_losses(ours, constant, rows.weights, rate, self.repeats.copies)
         self.monitor.watch_targets(rows.targets.T, rows.weights, decay)
         self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
         is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
@@ -205,8 +206,10 @@ class Learner:
             push = min(
                 max(evidence(probe_excess, self.repeats.copies), -_MOST_EVIDENCE), _MOST_EVIDENCE
             )
-            # Below one standard error, each further column must earn more.
-            push += _LEAN * (1 + min(np.log(self.strength), 0) ** 4)
+            # Below one standard error, each further column must earn more. Several outputs give a
+            # column several chances, so that starts earlier.
+            looseness = np.log(len(self.summary.coef)) / 6 - np.log(self.strength)
+            push += _LEAN * (1 + max(looseness, 0) ** 4)
         else:  # nothing is near its threshold
             push = -1.0 * (self.strength > 1)
         push += np.log(settings.strictness)
