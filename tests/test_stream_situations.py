@@ -117,7 +117,9 @@ def test_a_rare_class(weight):
 def test_the_first_few_dozen_rows_give_a_useful_model():
     x, y, _ = linear_data(1000, 30)
     assert RadarRegressor().partial_fit(x[:45], y[:45]).score(x[45:], y[45:]) > 0.8
-    assert RadarRegressor().partial_fit(x[:1], y[:1]).predict(x[:3]) == pytest.approx(y[0])
+    for count in (1, 2, 7):
+        model = RadarRegressor().partial_fit(x[:count], y[:count])
+        assert model.predict(x) == pytest.approx(y[:count].mean())
 
 
 @widths

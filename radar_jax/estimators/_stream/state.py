@@ -18,6 +18,7 @@ _BLOCK_CELLS = 2**23  # nonzeros
 _BLOCKS_PER_DOUBLING = 2  # of the rows: a large block knows more of the cross terms
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
 _LAG = 1 / 32  # the share of the rows that the published model may lack
+_UNREACHABLE = 1e6  # standard errors: fewer rows than a block can tell only the intercept
 _PATH_GROWTH = 2**0.5
 
 
@@ -104,6 +105,8 @@ class Stream:
         if count:
             rows = self.waiting.part(0, count)
             trial = learner.copy() if learner else Learner.empty(rows, settings, None)
+            if not learner:
+                trial.strength = _UNREACHABLE
             learner = trial if trial.learn(rows, settings) else learner
         if not learner:
             return Model(self.seen, np.arange(0), np.zeros(0), np.zeros(settings.structure.outputs))
