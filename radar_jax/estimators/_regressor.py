@@ -38,7 +38,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         half_life: For `partial_fit`: the number of rows over which a row's weight halves, so that
             the model follows a relation that changes. The default forgets nothing.
         tol: With a fixed `alpha`, the optimality conditions hold to about `tol * alpha`.
-        max_iter: The most passes that `fit` spends on one penalty.
+        max_iter: The most sweeps of coordinate descent that `fit` spends on one penalty.
         progress: Whether to show a progress bar.
         random_state: Seeds the validation folds.
 
@@ -47,7 +47,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         intercept_: A number, or one for each output.
         alpha_: After `fit`: the penalty used.
         relaxation_: After `fit`: the share of the penalty that was undone on the selected columns.
-        n_iter_: After `fit`: the passes made, most of them over a subset of the columns.
+        n_iter_: After `fit`: the sweeps of coordinate descent made, each over a working set of
+            columns.
         ignored_rows_: After `fit`: the rows left out for holding an extreme cell.
         running_score_: After `partial_fit`: the share of a constant model's loss that the model
             removed on rows that it had not yet learned from. Recent rows count for more.

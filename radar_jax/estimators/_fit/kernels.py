@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._stream.compiled import kernel
+from radar_jax.estimators._compiled import kernel
 
 _MOST_ROOT_STEPS = 50
 

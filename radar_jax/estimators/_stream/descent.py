@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from radar_jax.estimators._stream.compiled import kernel
+from radar_jax.estimators._compiled import kernel
 
 Array = np.ndarray
 

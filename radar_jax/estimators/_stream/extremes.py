@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream.block import Block
-from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
 _SUSPICIOUS = 30.0  # a block's sum of squares, over that of all the rows before it

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._stream.compiled import kernel
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream.summary import Summary
 from radar_jax.estimators._structure import Structure
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
 _SAMPLE = 512  # distinct rows

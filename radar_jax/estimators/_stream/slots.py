@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._matrix import Matrix
-from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
 # Every block reads all the slots, so with k tiers full, a column must be seen (k + 1)² times.

@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._stream.block import Columns
-from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
 

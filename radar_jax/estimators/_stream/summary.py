@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream.block import Block
-from radar_jax.estimators._stream.compiled import kernel
 
 Array = np.ndarray
 _GRAM_CELLS = 2**20  # over all outputs: 8 MB

@@ -1,4 +1,4 @@
-"""How the stream's loops are compiled."""
+"""How the estimators' loops are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
