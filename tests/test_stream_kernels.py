@@ -1,5 +1,7 @@
 """The dense and the sparse kernels, against plain NumPy and against each other."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +10,8 @@ from scipy import sparse
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
 from radar_jax.estimators._stream.dense import DenseBlock
+from radar_jax.estimators._stream.repeats import Repeats, _counted
+from radar_jax.estimators._stream.slots import Slots
 from radar_jax.estimators._stream.sparse import SparseBlock
 
 
@@ -31,14 +35,14 @@ def test_products_match_numpy(precision, tolerance, width, outputs, seed, rows, 
         block = DenseBlock(x, centred=True, size=4)
     z, (h, r), coef = x - block.origin, rng.random((2, outputs, rows)), rng.random((outputs, width))
     starts, places, values = block.columns(chosen)
-    columns = sparse.csc_array((values[: starts[-1]], places[: starts[-1]], starts), (rows, 3))
-    part = z[:, chosen]
+    columns = sparse.csc_array((values, places, starts), (rows, 3))
+    part, few = z[:, chosen], np.stack([coef, 1 - coef]).take(chosen, axis=2)
     for found, expected in [
-        (block.scores(coef), coef @ z.T),
+        (block.scores(coef, 1 - coef), np.stack([coef, 1 - coef]) @ z.T),
         (block.pull_back(r), r @ z),
-        (block.moments(h, r), np.stack([h @ (x != 0), h @ z, h @ z**2, r @ z], axis=1)),
+        (block.moments(h, r), np.stack([h @ (x != 0), h @ z, h @ z**2, r @ z], axis=2)),
         (block.narrowed(chosen).gram(h), np.einsum("ki,ia,ib->kab", h, part, part)),
-        (block.narrowed(chosen).scores(coef[:, chosen]), coef[:, chosen] @ part.T),
+        (block.narrowed(chosen).scores(*few), few @ part.T),
         (columns.toarray(), part),
     ]:
         np.testing.assert_allclose(found, expected, atol=tolerance)
@@ -71,3 +75,27 @@ def test_the_summary_holds_the_rows_moments_and_gradient():
     np.testing.assert_allclose(
         summary.pull[0], weights * (y - model.predict(x)) @ centred, atol=1e-6
     )
+
+
+@settings(max_examples=30)
+@given(st.lists(st.lists(st.integers(0, 1500), min_size=1, max_size=700), min_size=1, max_size=3))
+def test_the_sample_counts_the_smallest_hashes(blocks):
+    hashes, counts, _, _ = Repeats.none()
+    for block in [list(range(0, 1500, 3)), *blocks]:
+        before = Counter(dict(zip(hashes.tolist(), counts.tolist(), strict=True)))
+        hashes, counts, known = _counted(hashes, counts, np.sort(np.array(block, np.uint64)))
+        assert known == sum(value in before for value in block)
+        expected = sorted((before + Counter(block)).items())[:512]
+        assert list(zip(hashes, counts, strict=True)) == expected
+
+
+@pytest.mark.parametrize("tiers", [0, 1])
+def test_a_column_gets_its_slot_once_it_has_been_seen_often_enough(tiers):
+    x = sparse.random_array((60, 40), density=0.08, format="csr", rng=0)
+    held = np.arange(40, 40 + 100_000 * tiers)
+    slots, cells = Slots.holding(held, 40 + len(held)), x.toarray()
+    found = slots.admit(x).tocoo()
+    restored = sparse.coo_array((found.data, (found.row, slots.columns[found.col])), x.shape)
+    is_admitted = (cells != 0).cumsum(axis=0) >= (tiers + 1) ** 2
+    np.testing.assert_array_equal(restored.toarray(), cells * is_admitted)
+    assert slots.used == len(held) + is_admitted[-1].sum()

@@ -1,5 +1,6 @@
 """Time and peak memory at the usual size and at ten times it. Each case is a new process."""
 
+import argparse
 import multiprocessing
 import resource
 import sys
@@ -43,9 +44,9 @@ def error(model: RadarRegressor) -> float:
 
 
 def sparse_stream(rows: int, dim: int, cells: int) -> tuple[float, float]:
-    for _ in range(2):  # the first round compiles
+    for chunks in (1, rows // CHUNK):  # the first round compiles
         model, seconds = RadarRegressor(), 0.0
-        for seed in range(rows // CHUNK):
+        for seed in range(chunks):
             chunk = sparse_rows(seed, CHUNK, dim, cells)
             start = time.perf_counter()
             model.partial_fit(*chunk)
@@ -91,10 +92,14 @@ def with_peak(work: Callable, size: tuple) -> tuple[float, float, float]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = sorted({work.__name__ for work, _ in CASES})
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    only = parser.parse_args().only
     print(
         f"{'rows, columns, cells a row':44}{'seconds':>9}{'µs/row':>9}{'peak GB':>9}{'error':>10}"
     )
-    for work, size in CASES:
+    for work, size in (case for case in CASES if case[0].__name__ in only):
         with multiprocessing.get_context("spawn").Pool(1) as process:
             seconds, squared_error, peak = process.apply(with_peak, (work, size))
         title = f"{work.__name__:14}" + " × ".join(f"{number:,}" for number in size)

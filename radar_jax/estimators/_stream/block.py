@@ -23,13 +23,13 @@ class Block(Protocol):
     origin: np.ndarray
     counts: np.ndarray  # of the cells stored in each column
 
-    def scores(self, coef: np.ndarray) -> np.ndarray:
-        """The sum over columns of coef · x."""
+    def scores(self, coef: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The sum over columns of coef · x, for a model and its probe: (2, outputs, rows)."""
 
     def moments(self, curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """The sums over rows of h · [the cell is not zero], h · x, h · x² and r · x.
 
-        The shape is (outputs, 4, columns).
+        The shape is (outputs, columns, 4), so that a sparse cell touches one line of the cache.
         """
 
     def gram(self, curvature: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A dense block's products, in JAX. Rows cross over once, in tiles of one shape."""
+"""A dense block's products, in JAX. Rows are copied once, into tiles that XLA reads in place."""
 
 import copy
 import functools
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream.block import Columns
 
 Array = np.ndarray
@@ -15,7 +16,9 @@ _TILE_CELLS = 2**18  # enough work to outweigh a call
 _FEWEST_TILE_ROWS, _MOST_TILE_ROWS = 128, 1024
 _SINGLE_RANGE = 1e12  # beyond it or its inverse, sums of squares could leave float32
 _ALIGNMENT = 64  # bytes, at which XLA's CPU backend takes a buffer without copying it
+_BAND = 16  # rows transposed together, so that both sides use whole lines of the cache
 _LONG_ROW = 2048  # cells, from which a loop over rows beats products with temporary matrices
+_ROWS_A_TURN = 8  # of that loop: more would save little traffic, and compile slowly
 
 
 class DenseBlock:
@@ -27,47 +30,50 @@ class DenseBlock:
         sample = np.abs(x[[0, -1]].astype(float))
         is_extreme = ((sample > _SINGLE_RANGE) | (sample > 0) & (sample < 1 / _SINGLE_RANGE)).any()
         self.dtype = np.result_type(x.dtype, np.float64 if is_extreme else np.float32)
-        wanted = min(max(_TILE_CELLS // self.width, _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
-        self.height = 1 << (wanted.bit_length() - 1)
-        tiles = _aligned((-(-len(x) // self.height), self.height, self.width), self.dtype)
-        self.x = tiles.reshape(-1, self.width)
+        self.height = _height(self.width)
+        self.x = _padded(self.count, self.height, self.width, self.dtype)
         np.subtract(x, self.origin.astype(self.dtype), out=self.x[: len(x)])
-        self.x[len(x) :] = 0
-        with jax.enable_x64(True):
-            self.tiles = jax.device_put(list(tiles))
 
-    def scores(self, coef: Array) -> Array:
-        if self.width > self.size and len(used := np.flatnonzero(coef.any(axis=0))) <= self.size:
-            return self.narrowed(used).scores(coef[:, used])
-        coef, scale = self._normalised(coef, self.tiles[0].shape[1])
+    @property
+    def tiles(self) -> Array:
+        return self.x.reshape(-1, self.height, self.x.shape[1])
+
+    def scores(self, coef: Array, other: Array) -> Array:
+        if self.width > self.size:
+            used = np.flatnonzero(((coef != 0) | (other != 0)).any(axis=0))
+            if len(used) <= self.size:
+                return self.narrowed(used).scores(coef[:, used], other[:, used])
+        both, scale = self._normalised(np.concatenate([coef, other]), self.x.shape[1])
         with jax.enable_x64(True):
-            parts = [_scores(tile, coef) for tile in self.tiles]
-        return np.multiply(np.concatenate(parts)[: self.count].T, scale, order="C")
+            parts = [_scores(tile, both) for tile in self.tiles]
+        scores = np.multiply(np.concatenate(parts)[: self.count].T, scale, order="C")
+        return np.asarray(scores.reshape(2, len(coef), -1))
 
     def moments(self, curvature: Array, residual: Array) -> Array:
         (h, first), (r, last) = self._by_tile(curvature), self._by_tile(residual)
         zeros = [-self.origin.astype(self.dtype)] * len(self.tiles)
-        sums = self._sum(_moments, (4, len(first), self.width), zeros, h, r)
-        return np.multiply(sums.swapaxes(0, 1), np.stack([first] * 3 + [last], 1), order="C")
+        sums = self._sum(_moments, zeros, h, r)
+        return _interleaved(sums, first.ravel(), last.ravel())
 
     def gram(self, curvature: Array) -> Array:
         h, scale = self._by_tile(curvature)
-        sums = self._sum(_gram, (len(scale), self.size, self.size), h)
+        sums = self._sum(_gram, h)
         return sums[:, : self.width, : self.width] * scale[:, :, None]
 
     def pull_back(self, residual: Array) -> Array:
         r, scale = self._by_tile(residual)
-        return self._sum(_pull_back, (len(scale), self.width), r) * scale
+        return self._sum(_pull_back, r) * scale
 
     def narrowed(self, chosen: Array) -> "DenseBlock":
-        new, places = copy.copy(self), np.zeros(self.size, np.int32)  # padded to one shape
-        new.width, places[: len(chosen)] = len(chosen), chosen
-        with jax.enable_x64(True):
-            new.tiles = [_gather(tile, places) for tile in self.tiles]
+        new = copy.copy(self)
+        # Taller tiles save calls, but wide rows come in short blocks, which they would pad.
+        new.width, new.height = len(chosen), min(_height(self.size), 2 * self.height)
+        new.x = _padded(self.count, new.height, self.size, self.dtype)  # always of one width
+        _gather(self.x[: self.count], chosen.astype(np.uint64), new.x)
         return new
 
     def columns(self, chosen: Array) -> Columns:
-        values = self.x[: self.count].take(chosen, axis=1).T.astype(float, order="C")
+        values = _transposed(self.x[: self.count], chosen.astype(np.uint64))
         rows = np.tile(np.arange(self.count, dtype=np.uint16), len(chosen))
         return Columns(np.arange(len(chosen) + 1) * self.count, rows, values.ravel())
 
@@ -83,27 +89,64 @@ class DenseBlock:
         padded, scale = self._normalised(values, len(self.x))
         return padded.reshape(len(values), -1, self.height).swapaxes(0, 1), scale
 
-    def _sum(self, add: Callable, shape: tuple[int, ...], *per_tile: Array | list[Array]) -> Array:
-        total = np.zeros(shape, self.dtype)
+    def _sum(self, term: Callable, *per_tile: Array | list[Array]) -> Array:
         with jax.enable_x64(True):
-            for arguments in zip(self.tiles, *per_tile, strict=True):
-                total = add(total, *arguments)
-        return np.asarray(total)
+            parts = [term(*each) for each in zip(self.tiles, *per_tile, strict=True)]
+        total = np.array(parts[0])
+        for part in parts[1:]:
+            total += np.asarray(part)
+        return total
 
 
-def _aligned(shape: tuple[int, int, int], dtype: np.dtype) -> Array:
-    size = shape[0] * shape[1] * shape[2] * dtype.itemsize
+def _height(width: int) -> int:
+    wanted = min(max(_TILE_CELLS // width, _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
+    return 1 << (wanted.bit_length() - 1)
+
+
+def _padded(count: int, height: int, width: int, dtype: np.dtype) -> Array:
+    """Aligned room for `count` rows, and rows of zeros that fill the last tile."""
+    size = -(-count // height) * height * width * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT
-    return memory[first : first + size].view(dtype).reshape(shape)
+    x = memory[first : first + size].view(dtype).reshape(-1, width)
+    x[count:] = 0
+    return x
+
+
+@kernel
+def _interleaved(sums: Array, h_scale: Array, r_scale: Array) -> Array:
+    """Sums of the shape (4, outputs, columns) as a `Block`'s moments."""
+    moments = np.empty((sums.shape[1], sums.shape[2], 4))
+    for k in range(sums.shape[1]):
+        for j in range(sums.shape[2]):
+            for kind in range(4):
+                moments[k, j, kind] = sums[kind, k, j] * (h_scale[k] if kind < 3 else r_scale[k])
+    return moments
+
+
+@kernel
+def _gather(x: Array, chosen: Array, found: Array) -> None:
+    """Copy the chosen columns to the first of `found`, and clear its others."""
+    for i in range(len(x)):
+        row, line = x[i], found[i]
+        for place in range(len(chosen)):
+            line[place] = row[chosen[place]]
+        line[len(chosen) :] = 0
+
+
+@kernel
+def _transposed(x: Array, chosen: Array) -> Array:
+    found = np.empty((len(chosen), len(x)))
+    for first in range(0, len(x), _BAND):
+        band = x[first : first + _BAND]
+        for place in range(len(chosen)):
+            j, line = chosen[place], found[place, first:]
+            for i in range(len(band)):
+                line[i] = band[i, j]
+    return found
 
 
 _dot = functools.partial(jnp.matmul, precision="highest")
-
-
-@jax.jit
-def _gather(x: jax.Array, chosen: jax.Array) -> jax.Array:
-    return x[:, chosen]
 
 
 @jax.jit
@@ -112,28 +155,30 @@ def _scores(x: jax.Array, coef: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _moments(
-    total: jax.Array, x: jax.Array, zero: jax.Array, h: jax.Array, r: jax.Array
-) -> jax.Array:
+def _moments(x: jax.Array, zero: jax.Array, h: jax.Array, r: jax.Array) -> jax.Array:
     def terms(x: jax.Array, h: jax.Array, r: jax.Array, product: Callable) -> list[jax.Array]:
         is_present = (x != zero[None]).astype(x.dtype)
         return [product(h, is_present), product(h, x), product(h, x * x), product(r, x)]
 
-    def add_row(sums: list[jax.Array], row: tuple) -> tuple[list[jax.Array], None]:
-        return jax.tree.map(jnp.add, sums, terms(row[0], row[1], row[2], jnp.multiply)), None
+    def add_rows(turn: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
+        for row in range(_ROWS_A_TURN):  # XLA fuses these, and so writes each sum once
+            i = turn * _ROWS_A_TURN + row
+            x_i, h_i, r_i = (jax.lax.dynamic_slice_in_dim(part, i, 1) for part in (x, h.T, r.T))
+            sums = jax.tree.map(jnp.add, sums, terms(x_i, h_i, r_i, jnp.multiply))
+        return sums
 
     if len(h) > 1 or x.shape[1] < _LONG_ROW:
-        return total + jnp.stack(terms(x, h, r, _dot))
-    return jnp.stack(
-        jax.lax.scan(add_row, list(total), (x[:, None], h.T[..., None], r.T[..., None]))[0]
-    )
+        return jnp.stack(terms(x, h, r, _dot))
+    start = [jnp.zeros_like(x[:1])] * 4
+    return jnp.stack(jax.lax.fori_loop(0, len(x) // _ROWS_A_TURN, add_rows, start))
 
 
 @jax.jit
-def _gram(total: jax.Array, x: jax.Array, h: jax.Array) -> jax.Array:
-    return total + _dot((h[:, None, :] * x.T[None]).reshape(-1, len(x)), x).reshape(total.shape)
+def _gram(x: jax.Array, h: jax.Array) -> jax.Array:
+    weighted = (h[:, None, :] * x.T[None]).reshape(-1, len(x))
+    return _dot(weighted, x).reshape(len(h), x.shape[1], x.shape[1])
 
 
 @jax.jit
-def _pull_back(total: jax.Array, x: jax.Array, r: jax.Array) -> jax.Array:
-    return total + _dot(r, x)
+def _pull_back(x: jax.Array, r: jax.Array) -> jax.Array:
+    return _dot(r, x) if len(r) > 1 else _dot(r[0], x)[None]  # a vector has a faster kernel

@@ -101,3 +101,23 @@ def lower_pull(pull: Array, lost: Array, centre: Array, offset: Array, past_move
     for k in range(len(pull)):
         for j in range(pull.shape[1]):
             pull[k, j] -= lost[k, j] + past_move[k] * (centre[k, j] + offset[k, j])
+
+
+@kernel
+def mean_shifts(changes: Array, chosen: Array, centre: Array, offset: Array) -> Array:
+    """The `shifts` of `descend_rows` that follow from each set of changes to the chosen columns."""
+    shifts = np.zeros((len(changes), len(centre), 2))
+    for p in range(len(changes)):
+        for k in range(len(centre)):
+            for place, j in enumerate(chosen):
+                shifts[p, k, 0] -= changes[p, k, place] * centre[k, j]
+                shifts[p, k, 1] += changes[p, k, place] * offset[k, j]
+    return shifts
+
+
+@kernel
+def add_at(values: Array, chosen: Array, changes: Array) -> None:
+    """`values[:, chosen] += changes`, several times as fast."""
+    for k in range(len(values)):
+        for place, j in enumerate(chosen):
+            values[k, j] += changes[k, place]

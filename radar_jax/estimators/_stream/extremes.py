@@ -20,7 +20,7 @@ def extreme_rows(block: Block, moments: Array, diagonal: Array, count: int) -> A
     starts, rows, values = block.columns(suspects)
     counts = np.diff(starts)
     cells = np.zeros((len(suspects), count))
-    cells[np.arange(len(suspects)).repeat(counts), rows[: starts[-1]]] = values[: starts[-1]]
+    cells[np.arange(len(suspects)).repeat(counts), rows] = values
     cells += block.origin[suspects, None]
     cells = cells[np.count_nonzero(cells, axis=1) >= _FEWEST_CELLS]
     cells[cells == 0] = np.nan
@@ -39,9 +39,9 @@ def _quantile(cells: Array, share: float) -> Array:
 @kernel
 def _suspects(moments: Array, diagonal: Array, counts: Array) -> Array:
     found = np.zeros(diagonal.shape[1], np.bool_)
-    for k in range(len(diagonal)):
-        second = moments[k, 2]
-        for j in range(len(found)):
-            is_calm = (second[j] <= _SUSPICIOUS * diagonal[k, j]) | (counts[j] < _FEWEST_CELLS)
-            found[j] |= not is_calm  # NaN is not calm
+    for j in range(len(found)):
+        if counts[j] >= _FEWEST_CELLS:
+            for k in range(len(diagonal)):
+                is_calm = moments[k, j, 2] <= _SUSPICIOUS * diagonal[k, j]
+                found[j] |= not is_calm  # NaN is not calm
     return found

@@ -110,7 +110,7 @@ class Learner:
             if is_extreme.any() and not is_extreme.all():
                 rows = rows.take(~is_extreme)
                 seen = self._expand(rows, settings)
-        if not np.isfinite(seen.moments[:, 2].sum() + np.square(seen.r).sum()):
+        if not np.isfinite(seen.moments[..., 2].sum() + np.square(seen.r).sum()):
             return False
         if start and seen.losses[0].sum() <= _DISTRUST * seen.losses[2].sum():
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
@@ -235,7 +235,7 @@ class Learner:
         if not self._is_whole:
             working = summaries.choose_working(summary, self._working_size)
             narrow = block.narrowed(working)
-        sums = moments[:, 1] if centred else np.zeros_like(summary.mean)
+        sums = np.multiply(moments[:, working, 1], centred, order="C")
         past_gram = summaries.merge_gram(summary, past, working, narrow.gram(h), sums, keep)
 
         r = r - h * (centred * r.sum(axis=1) / summary.total)[:, None]
@@ -262,7 +262,7 @@ class Learner:
     def _trust(self, seen: Expanded, weights: Array, settings: Settings, rows: float) -> None:
         """Take the starting model for the solution on so many earlier rows like the block's."""
         summary, times, loss = self.summary, rows / len(weights), seen.loss
-        moments = seen.moments * np.array([times, times, times, 0])[:, None]
+        moments = seen.moments * np.array([times, times, times, 0])
         earlier = seen.block.origin, times * seen.h, 0 * seen.r
         summaries.merge(summary, moments, *earlier, 1.0, settings.fit_intercept)
         has_noise = loss.is_regression or loss.name == "poisson"

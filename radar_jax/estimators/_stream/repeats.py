@@ -35,17 +35,13 @@ class Repeats(NamedTuple):
             new = new[new <= self.hashes[-1]]
         if not len(new):
             return self
-        hashes, places = np.unique(np.append(self.hashes, new), return_inverse=True)
-        before = np.bincount(places[: len(self.hashes)], self.counts, len(hashes))
-        places = places[len(self.hashes) :]
-        counts = (before + np.bincount(places, minlength=len(hashes)))[:_SAMPLE]
+        hashes, counts, known = _counted(self.hashes, self.counts, np.sort(new))
         usual = np.sort(counts)[min(int((1 - _NEARLY_ALL) * len(counts)) + 1, len(counts) - 1)]
         alike = np.count_nonzero((counts == usual) | (counts == usual + 1))
         is_few = len(counts) < _FEWEST and counts.sum() > _FEWEST * _LONGEST_RUN
         if is_few or alike + 1 < _NEARLY_ALL * len(counts):  # the one is for an unfinished run
-            return Repeats(hashes[:_SAMPLE], counts)
-        is_replay = np.count_nonzero(before[places]) >= _NEARLY_ALL * len(new)
-        return Repeats(hashes[:_SAMPLE], counts, int(usual), bool(is_replay))
+            return Repeats(hashes, counts)
+        return Repeats(hashes, counts, int(usual), known >= _NEARLY_ALL * len(new))
 
 
 def _hashes(rows: Rows) -> Array:
@@ -53,12 +49,29 @@ def _hashes(rows: Rows) -> Array:
     hashes, steps = np.zeros(count, np.uint64), np.arange(count + 1)
     _mix(hashes, steps * rows.targets.shape[1], rows.targets.flatten(), _DENSE_CELLS)
     if sparse.issparse(rows.x):
+        starts = rows.x.indptr.astype(np.int64)
         for part in (rows.x.indices, rows.x.data):
-            _mix(hashes, rows.x.indptr.astype(np.int64), part.astype(float), _SPARSE_CELLS)
+            _mix(hashes, starts, part.astype(float), _SPARSE_CELLS)
     else:
         cells = rows.x[:, :: -(-width // _DENSE_CELLS)].astype(float)
         _mix(hashes, steps * cells.shape[1], cells.ravel(), _DENSE_CELLS)
     return hashes
+
+
+@kernel
+def _counted(hashes: Array, counts: Array, new: Array) -> tuple[Array, Array, int]:
+    """Merge `new` hashes, in order, into the sample. Also say how many of them it held."""
+    merged, totals = np.empty(len(hashes) + len(new), np.uint64), np.zeros(len(hashes) + len(new))
+    old = fresh = size = known = 0
+    while old < len(hashes) or fresh < len(new):
+        is_old = fresh == len(new) or (old < len(hashes) and hashes[old] <= new[fresh])
+        merged[size] = hashes[old] if is_old else new[fresh]
+        if is_old:
+            totals[size], old = counts[old], old + 1
+        while fresh < len(new) and new[fresh] == merged[size]:
+            totals[size], fresh, known = totals[size] + 1, fresh + 1, known + is_old
+        size += 1
+    return merged[: min(size, _SAMPLE)], totals[: min(size, _SAMPLE)], known
 
 
 @kernel

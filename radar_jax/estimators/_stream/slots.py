@@ -33,29 +33,36 @@ class Slots:
         """The rows with slots for columns. Cells of columns that have no slot yet are left out."""
         x = x if sparse.issparse(x) else sparse.csr_array(x.astype(float))
         needed = (1 + self.used // _TIER) ** 2
-        slots, entrants = _admit(x.indices.astype(np.uint64), self.places, self.used, needed)
+        cells = x.indptr.astype(np.uint64), x.indices.astype(np.uint64), x.data.astype(float)
+        starts, slots, values, entrants = _admit(*cells, self.places, self.used, needed)
         first, self.used = self.used, self.used + len(entrants)
         if self.used > len(self.columns):
             spare = np.zeros(int(_HEADROOM * self.used) - len(self.columns), int)
             self.columns = np.append(self.columns, spare)
         self.columns[first : self.used] = entrants
-        parts = x.data, slots, x.indptr
-        if needed > 1:
-            is_kept = slots >= 0
-            parts = x.data[is_kept], slots[is_kept], np.append(0, is_kept.cumsum())[x.indptr]
-        return sparse.csr_array(parts, shape=(x.shape[0], len(self.columns)))
+        return sparse.csr_array((values, slots, starts), shape=(x.shape[0], len(self.columns)))
 
 
 @kernel
-def _admit(columns: Array, places: Array, used: int, needed: int) -> tuple[Array, Array]:
-    slots, entrants, count = np.empty(len(columns), np.int32), np.empty(len(columns), np.int64), 0
-    for cell in range(len(columns)):
-        j = columns[cell]
-        if places[j] <= 0:
-            places[j] -= 1
-            if places[j] <= -needed:
-                entrants[count] = j
-                count += 1
-                places[j] = used + count
-        slots[cell] = places[j] - 1
-    return slots, entrants[:count]
+def _admit(
+    starts: Array, columns: Array, values: Array, places: Array, used: int, needed: int
+) -> tuple[Array, Array, Array, Array]:
+    """The starts, slots and values of the cells that have a slot, and the columns that entered."""
+    slots, entrants = np.empty(len(columns), np.int32), np.empty(len(columns), np.int64)
+    new_starts, count, end = np.zeros(len(starts), np.int32), 0, np.uint64(0)
+    for i in range(len(starts) - 1):
+        for cell in range(starts[i], starts[i + 1]):  # without branches, cache misses overlap
+            slots[cell] = places[columns[cell]]
+        for cell in range(starts[i], starts[i + 1]):
+            j, place = columns[cell], slots[cell]
+            if place <= 0:
+                place -= 1
+                if place <= -needed:
+                    entrants[count] = j
+                    count += 1
+                    place = used + count
+                places[j] = place
+            slots[end], values[end] = place - 1, values[cell]
+            end += np.uint64(place > 0)
+        new_starts[i + 1] = end
+    return new_starts, slots[:end], values[:end], entrants[:count]

@@ -18,13 +18,13 @@ class SparseBlock:
         # Unsigned indices spare the loops a check for negative ones.
         self.cells = x.indptr.astype(np.uint64), x.indices.astype(np.uint32), x.data.astype(float)
         self.origin = np.zeros(x.shape[1])
-        self.counts = _shift(*self.cells, self.origin, centred)
+        self.counts, self.is_shifted = _shift(*self.cells, self.origin, centred)
 
-    def scores(self, coef: Array) -> Array:
-        return _scores(*self.cells, coef)
+    def scores(self, coef: Array, other: Array) -> Array:
+        return _scores(*self.cells, coef, other)
 
     def moments(self, curvature: Array, residual: Array) -> Array:
-        return _moments(*self.cells, self.origin, curvature, residual)
+        return _moments(*self.cells, self.origin, self.is_shifted, curvature, residual)
 
     def gram(self, curvature: Array) -> Array:
         return _gram(*self.cells, len(self.origin), curvature)
@@ -41,7 +41,8 @@ class SparseBlock:
     def columns(self, chosen: Array) -> Columns:
         starts = np.zeros(len(chosen) + 1, np.int64)
         np.cumsum(self.counts[chosen], out=starts[1:])
-        return Columns(starts, *_transpose(*self.cells, self._places(chosen), starts))
+        cells = _narrow(*self.cells, self._places(chosen), len(chosen), int(starts[-1]))
+        return Columns(starts, *_transpose(*cells, starts))
 
     def _places(self, chosen: Array) -> Array:
         """Each column's place among the chosen. The others share the place after the last."""
@@ -51,8 +52,10 @@ class SparseBlock:
 
 
 @kernel
-def _shift(starts: Array, columns: Array, values: Array, origin: Array, centred: bool) -> Array:
-    """Set `origin` and take it from `values`. Return the number of cells in each column."""
+def _shift(
+    starts: Array, columns: Array, values: Array, origin: Array, centred: bool
+) -> tuple[Array, bool]:
+    """Set `origin` and take it from `values`. Return each column's cells, and if any has moved."""
     counts, is_shifted = np.zeros(len(origin), np.uint16), False
     for cell in range(len(columns)):
         counts[columns[cell]] += 1
@@ -62,38 +65,45 @@ def _shift(starts: Array, columns: Array, values: Array, origin: Array, centred:
     if is_shifted:
         for cell in range(len(columns)):
             values[cell] -= origin[columns[cell]]
-    return counts
+    return counts, is_shifted
 
 
 @kernel
-def _scores(starts: Array, columns: Array, values: Array, coef: Array) -> Array:
-    scores = np.empty((len(coef), len(starts) - 1))
+def _scores(starts: Array, columns: Array, values: Array, coef: Array, other: Array) -> Array:
+    scores = np.empty((2, len(coef), len(starts) - 1))
     for k in range(len(coef)):
-        weights = coef[k]
+        one, two = coef[k], other[k]
         for i in range(len(starts) - 1):
-            total = 0.0
+            first = second = 0.0
             for cell in range(starts[i], starts[i + 1]):
-                total += weights[columns[cell]] * values[cell]
-            scores[k, i] = total
+                first += one[columns[cell]] * values[cell]
+                second += two[columns[cell]] * values[cell]
+            scores[0, k, i], scores[1, k, i] = first, second
     return scores
 
 
 @kernel
 def _moments(
-    starts: Array, columns: Array, values: Array, origin: Array, h: Array, r: Array
+    starts: Array,
+    columns: Array,
+    values: Array,
+    origin: Array,
+    is_shifted: bool,
+    h: Array,
+    r: Array,
 ) -> Array:
-    sums = np.zeros((len(h), 4, len(origin)))
+    moments = np.zeros((len(h), len(origin), 4))
     for k in range(len(h)):
-        present, first, second, pull = sums[k, 0], sums[k, 1], sums[k, 2], sums[k, 3]
+        sums = moments[k]
         for i in range(len(starts) - 1):
             curvature, residual = h[k, i], r[k, i]
             for cell in range(starts[i], starts[i + 1]):
                 j, x = columns[cell], values[cell]
-                present[j] += curvature * (x != -origin[j])
-                first[j] += curvature * x
-                second[j] += curvature * x * x
-                pull[j] += residual * x
-    return sums
+                zero = -origin[j] if is_shifted else 0.0
+                present, first, second, pull = sums[j, 0], sums[j, 1], sums[j, 2], sums[j, 3]
+                sums[j, 0], sums[j, 1] = present + curvature * (x != zero), first + curvature * x
+                sums[j, 2], sums[j, 3] = second + curvature * x * x, pull + residual * x
+    return moments
 
 
 @kernel
@@ -102,7 +112,7 @@ def _narrow(
 ) -> tuple[Array, Array, Array]:
     new_starts, end = np.zeros(len(starts), np.uint64), np.uint64(0)
     new_columns, new_values = np.empty(cells + 1, np.uint32), np.empty(cells + 1)
-    for i in range(len(starts) - 1):
+    for i in range(len(starts) - 1 if cells else 0):
         for cell in range(starts[i], starts[i + 1]):
             place = places[columns[cell]]
             new_columns[end], new_values[end] = place, values[cell]
@@ -117,9 +127,9 @@ def _gram(starts: Array, columns: Array, values: Array, size: int, h: Array) -> 
     for k in range(len(h)):
         for i in range(len(starts) - 1):
             for a in range(starts[i], starts[i + 1]):
-                j, weighted = columns[a], h[k, i] * values[a]
+                line, weighted = gram[k, columns[a]], h[k, i] * values[a]
                 for b in range(a, starts[i + 1]):
-                    gram[k, j, columns[b]] += weighted * values[b]
+                    line[columns[b]] += weighted * values[b]
     for k in range(len(h)):  # each pair went to one side of the diagonal
         for one in range(size):
             for other in range(one):
@@ -142,14 +152,12 @@ def _pull_back(starts: Array, columns: Array, values: Array, width: int, r: Arra
 
 @kernel
 def _transpose(
-    starts: Array, columns: Array, values: Array, places: Array, column_starts: Array
+    starts: Array, columns: Array, values: Array, column_starts: Array
 ) -> tuple[Array, Array]:
-    # Unwanted cells all land on one spare entry, which is faster than a branch.
-    size, ends = len(column_starts) - 1, column_starts.astype(np.uint64)
-    rows, found = np.empty(column_starts[-1] + 1, np.uint16), np.empty(column_starts[-1] + 1)
+    ends = column_starts.astype(np.uint64)
+    rows, found = np.empty(column_starts[-1], np.uint16), np.empty(column_starts[-1])
     for i in range(len(starts) - 1):
         for cell in range(starts[i], starts[i + 1]):
-            place = places[columns[cell]]
-            rows[ends[place]], found[ends[place]] = i, values[cell]
-            ends[place] += np.uint64(place < size)
+            end = ends[columns[cell]]
+            rows[end], found[end], ends[columns[cell]] = i, values[cell], end + np.uint64(1)
     return rows, found

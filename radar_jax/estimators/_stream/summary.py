@@ -45,15 +45,11 @@ class Summary:
 
     @property
     def intercept(self) -> Array:
-        return self.level - _products(self.mean, self.coef)
+        return np.asarray(self.level - [*map(_dot, self.mean, self.coef)])
 
     def scores(self, block: Block, coef: Array, other: Array) -> Array:
         """For two sets of coefficients, the block's scores, measured from `level`."""
-        gap, both = block.origin - self.mean, np.concatenate([coef, other])
-        scores = block.scores(both).reshape(2, len(coef), -1)
-        scores[0] += _products(gap, coef)[:, None]
-        scores[1] += _products(gap, other)[:, None]
-        return scores
+        return np.asarray(block.scores(coef, other) + _at(block.origin, self.mean, coef, other))
 
     def is_common(self, chosen: Array) -> Array:
         presence = self.presence.take(chosen, axis=1).sum(axis=0)
@@ -89,19 +85,38 @@ def merge(
     """Discount the summary by `keep` and add a block to all of it but `gram`, in place."""
     old, new, residual = keep * summary.total, h.sum(axis=1), r.sum(axis=1)
     past = Past(old, np.empty_like(summary.mean), np.empty_like(summary.mean))
+    moved = np.empty(len(old))
     for k in range(len(old)):
         fields = summary.pull[k], summary.mean[k], summary.diagonal[k], summary.presence[k]
         totals = keep, old[k], new[k], residual[k], float(centred)
-        _merge(*fields, past.offset[k], past.diagonal[k], moments[k], origin, *totals)
+        _merge(*fields, past.offset[k], past.diagonal[k], moments[k].ravel(), origin, *totals)
+        moved[k] = _dot(past.offset[k], summary.coef[k])
     summary.total = old + new
-    moved = _products(past.offset, summary.coef)
     summary.level = summary.level - moved + centred * residual / summary.total
     return past
 
 
-def _products(left: Array, right: Array) -> Array:
-    """Output by output, and without waking BLAS's threads to compete with XLA's."""
-    return np.asarray(np.einsum("kj,kj->k", left, right))
+@kernel
+def _dot(left: Array, right: Array) -> float:
+    """NumPy's would wake BLAS's threads to compete with XLA's."""
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@kernel
+def _at(origin: Array, mean: Array, coef: Array, other: Array) -> Array:
+    """Two models' scores at `origin`, less those at `mean`."""
+    scores = np.empty((2, len(coef), 1))
+    for k in range(len(coef)):
+        first = second = 0.0
+        for j in range(len(origin)):
+            gap = origin[j] - mean[k, j]
+            first += gap * coef[k, j]
+            second += gap * other[k, j]
+        scores[0, k, 0], scores[1, k, 0] = first, second
+    return scores
 
 
 @kernel
@@ -120,29 +135,30 @@ def _merge(
     residual: float,
     centred: float,
 ) -> None:
-    """Chan's update of means and sums of squares."""
+    """Chan's update of means and sums of squares. Flat `moments` let the loop vectorise."""
     share, inverse = new / (old + new), centred / new
-    present, first, second, block_pull = moments[0], moments[1], moments[2], moments[3]
     for j in range(len(pull)):
-        centre = first[j] * inverse
+        present, first = moments[4 * j], moments[4 * j + 1]
+        second, block_pull = moments[4 * j + 2], moments[4 * j + 3]
+        centre = first * inverse
         gap = (origin[j] - mean[j]) + centre
-        within = max(second[j] - centre * first[j], 0.0)
+        within = max(second - centre * first, 0.0)
         past_diagonal[j], offset[j] = keep * diagonal[j], -share * gap
         diagonal[j] = keep * diagonal[j] + within + old * share * gap * gap
-        pull[j] = keep * pull[j] + block_pull[j] + residual * ((1 - share) * gap - centre)
-        presence[j] = keep * presence[j] + present[j]
+        pull[j] = keep * pull[j] + block_pull + residual * ((1 - share) * gap - centre)
+        presence[j] = keep * presence[j] + present
         mean[j] += share * gap
 
 
 def choose_working(summary: Summary, size: int) -> Array:
     """The common columns that explain the most, in order."""
-    is_member = np.zeros(summary.coef.shape[1], bool)
-    is_member[summary.working] = True
     presence = summary.presence.sum(axis=0)
     presence[summary.working] *= _INCUMBENT_PRESENCE
     common = np.flatnonzero(presence >= _COMMON * summary.total.sum())
     if len(common) <= size:
         return common
+    is_member = np.zeros(summary.coef.shape[1], bool)
+    is_member[summary.working] = True
     fields = summary.pull, summary.diagonal, summary.coef
     pull, diagonal, coef = (field.take(common, axis=1) for field in fields)
     evidence = ((pull + diagonal * coef) ** 2 / np.where(diagonal > 0, diagonal, np.inf)).sum(0)
@@ -158,12 +174,10 @@ def merge_gram(
 
     Return the past's part of the new gram. A column that has just joined has only a diagonal.
     """
-    places = np.full(summary.coef.shape[1], -1)
-    places[summary.working] = np.arange(len(summary.working))
     new, before = summary.total - past.total, np.empty_like(gram)
-    vectors = np.stack([part.take(working, 1) for part in (sums, past.offset, past.diagonal)], 1)
+    vectors = sums, past.offset.take(working, 1), past.diagonal.take(working, 1)
     weights = 1 / new, past.total * summary.total / new
-    _merge_gram(summary.gram, places[working], before, gram, vectors, keep, *weights)
+    _merge_gram(summary.gram, summary.working, working, before, gram, *vectors, keep, *weights)
     summary.working, summary.gram = working, gram
     return before
 
@@ -171,22 +185,34 @@ def merge_gram(
 @kernel
 def _merge_gram(
     old: Array,
-    places: Array,
+    members: Array,
+    working: Array,
     before: Array,
     gram: Array,
-    vectors: Array,
+    sums: Array,
+    offset: Array,
+    diagonal: Array,
     keep: float,
     inverse: Array,
     between: Array,
 ) -> None:
+    """`members` are the columns of `old`. Like `working`, they are in order."""
+    places, kept, place = np.zeros(len(working), np.uint32), np.zeros(len(working)), 0
+    for a in range(len(working)):
+        while place < len(members) and members[place] < working[a]:
+            place += 1
+        if place < len(members) and members[place] == working[a]:
+            places[a], kept[a] = place, keep
     for k in range(len(gram)):
-        sums, offset, diagonal = vectors[k, 0], vectors[k, 1], vectors[k, 2]
-        for a in range(len(places)):
+        for a in range(len(working)):
             past, line = before[k, a], gram[k, a]
-            for b in range(len(places)):
-                is_known = places[a] >= 0 and places[b] >= 0
-                past[b] = keep * old[k, places[a], places[b]] if is_known else 0.0
-            past[a] = diagonal[a]
-            within, apart = inverse[k] * sums[a], between[k] * offset[a]
-            for b in range(len(places)):
-                line[b] = past[b] + (line[b] - within * sums[b]) + apart * offset[b]
+            if kept[a]:
+                source = old[k, places[a]]
+                for b in range(len(working)):
+                    past[b] = kept[b] * source[places[b]]
+            else:
+                past[:] = 0
+            past[a] = diagonal[k, a]
+            within, apart = inverse[k] * sums[k, a], between[k] * offset[k, a]
+            for b in range(len(working)):
+                line[b] = past[b] + (line[b] - within * sums[k, b]) + apart * offset[k, b]
