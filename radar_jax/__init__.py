@@ -5,11 +5,15 @@
 
 from radar_jax import baselines, geometry, losses, problems, schedules, sweeps
 from radar_jax._engine.core import State
+from radar_jax._migrations import paths as _paths
+from radar_jax._migrations.optimizer import migrate
 from radar_jax._pure import dual_step, epoch_step, init_state
 from radar_jax._run import RunResult, RunState, run
 from radar_jax._transform import auto_radar, eval_params, radar
 
-__version__ = "0.1.0"
+_paths.register()
+
+__version__ = "0.2.0"
 
 __all__ = [
     "RunResult",
@@ -23,6 +27,7 @@ __all__ = [
     "geometry",
     "init_state",
     "losses",
+    "migrate",
     "problems",
     "radar",
     "run",

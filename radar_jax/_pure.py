@@ -34,7 +34,7 @@ def dual_step(
         gradient: Maps parameters to a stochastic gradient there. It is called once.
     """
     rule = rule_of(method)
-    check_version(state)
+    check_version(state, rule)
     return core.dual_step(rule, state, gradient(rule.query(state)))
 
 
@@ -73,7 +73,7 @@ def epoch_step(
     rule = rule_of(method)
     if type(rule).is_epoch_over is core.Rule.is_epoch_over:
         raise ValueError("method has no epochs, so epoch_step would never return. Use run.")
-    check_version(state)
+    check_version(state, rule)
 
     def sample(now: State) -> Tree:
         return gradient(rule.query(now), jax.random.fold_in(key, now.count + now.skipped))

@@ -14,8 +14,7 @@ from radar_jax import geometry as geometries
 from radar_jax._engine import core, pytrees
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto.rule import AutoRule
-from radar_jax._rules.auto.tuning import Tuning
+from radar_jax._rules.auto.rule import AutoRule, Memory
 from radar_jax._rules.paper import HalvingRule, PaperRule
 from radar_jax._support import checks
 from radar_jax._support.arithmetic import Scalar
@@ -43,7 +42,7 @@ class _Optimizer:
     ) -> tuple[Tree, State]:
         if params is None:
             raise ValueError("This optimizer needs params: call update(grads, state, params).")
-        check_version(state)
+        check_version(state, self.rule)
         params = _wrappers.trained(params, state.centre)
         if checks.is_traced(self._numbers):
             return _with_arguments(self._form, self._numbers, grads, state, params)
@@ -141,22 +140,28 @@ def radar(
 
 
 def auto_radar(
-    *, strictness: Scalar = 1.0, geometry: Geometry | None = None
+    *,
+    strictness: Scalar = 1.0,
+    geometry: Geometry | None = None,
+    steps_per_pass: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """RADAR with nothing to tune: it reads its step, penalty and epochs off the gradients.
+    """RADAR with nothing to tune: it reads its step and penalty off the gradients.
 
     It needs no horizon and no knowledge of the data's units. The parameters that it steers are
     where gradients are taken, and carry a small dither that measures the curvature: read the
-    model, with exact zeros, from `eval_params`. The first few dozen steps find the scale of the
+    model, with exact zeros, from `eval_params`. The first twenty steps or so find the scale of the
     problem, and the estimate stays at the initial parameters until they have.
 
-    Gradients should come from fresh samples, with a batch size that does not change. This goes last
-    in an `optax.chain`. A gradient that is not finite is ignored and counted in `State.skipped`.
+    Rows should come in random order, in batches of one size, and the loss must not be negative.
+    This goes last in an `optax.chain`. A gradient that is not finite is ignored and counted in
+    `State.skipped`.
 
     Args:
         strictness: Multiplies the evidence that a coordinate needs to enter the model. Above 1
             there are fewer false positives, and below 1 fewer misses.
         geometry: From `radar_jax.geometry`. The default is l1.
+        steps_per_pass: If rows repeat, their number over the batch size. The penalty then stops
+            falling after one pass. By default every gradient counts as new evidence.
 
     Example:
         >>> import jax, jax.numpy as jnp, radar_jax
@@ -169,7 +174,10 @@ def auto_radar(
         True
     """
     checks.check_positive("strictness", strictness)
-    return from_rule(AutoRule(_checked_geometry(geometry), Tuning(strictness=strictness)))
+    if steps_per_pass is not None:
+        checks.check_scalar("steps_per_pass", steps_per_pass)
+        checks.check_at_least("steps_per_pass", steps_per_pass, 1)
+    return from_rule(AutoRule(_checked_geometry(geometry), strictness, steps_per_pass))
 
 
 def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
@@ -213,12 +221,17 @@ def _warn_if_stuck(opt_state: optax.OptState) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def check_version(state: State) -> None:
+def check_version(state: State, rule: core.Rule | None = None) -> None:
     version = state.format_version
-    if not checks.is_traced(version) and np.any(jax.device_get(version) != core.FORMAT_VERSION):
+    expected = (
+        rule or (AutoRule if isinstance(state.memory, Memory) else core.Rule)
+    ).format_version
+    if hasattr(state.memory, "estimate") and rule is not None:
+        raise ValueError("This state has format version 1: pass it through radar_jax.migrate.")
+    if not checks.is_traced(version) and np.any(jax.device_get(version) != expected):
         raise ValueError(
             f"This state has format version {version}, but this release of radar_jax reads "
-            f"version {core.FORMAT_VERSION}. Upgrade radar_jax to open it."
+            f"version {expected}. Upgrade radar_jax to open it."
         )
 
 

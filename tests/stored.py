@@ -21,7 +21,7 @@ from radar_jax.estimators import RadarClassifier, RadarRegressor
 # The legacy generator's stream is frozen across NumPy releases.
 DATA = np.random.RandomState(0).standard_normal((1500, 7))
 X, Y = DATA[:, :6], DATA[:, 0] - DATA[:, 1] + 0.3 * DATA[:, 6]
-HALF = 701  # within a batch, an epoch and a stride
+HALF = 701  # within a block of rows and an epoch
 OPTIMIZERS = {
     "radar": radar_jax.radar(small_schedule(epoch_lengths=[300, 500, 700])),
     "auto_radar": radar_jax.auto_radar(),
@@ -59,7 +59,7 @@ def read(folder):
     params = jnp.zeros(6)
     layout = {name: (params, optimizer.init(params)) for name, optimizer in OPTIMIZERS.items()}
     with ocp.StandardCheckpointer() as checkpointer:
-        states = checkpointer.restore(folder.resolve() / "optimizers", layout)
+        states = radar_jax.migrate(checkpointer.restore(folder.resolve() / "optimizers"), layout)
     return pickle.loads((folder / "estimators.pickle").read_bytes()), states
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stored
 
-from radar_jax._engine import core
+from radar_jax._rules.auto.rule import AutoRule
 from radar_jax.estimators import RadarRegressor
 from radar_jax.estimators._stream import storage
 
@@ -23,7 +23,9 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
             np.testing.assert_array_equal(resumed[name], expected, err_msg=name)
 
 
-@pytest.mark.parametrize("version", range(1, max(core.FORMAT_VERSION, storage.FORMAT_VERSION) + 1))
+@pytest.mark.parametrize(
+    "version", range(1, max(AutoRule.format_version, storage.FORMAT_VERSION) + 1)
+)
 def test_every_released_format_opens_and_goes_on(version):
     folder = FIXTURES / f"format{version}"
     models, states = stored.read(folder)
@@ -48,9 +50,9 @@ def test_a_wide_stream_survives_pickling_and_outgrowing_its_slots():
     rare = stored.sparse.random_array((1500, width), density=0.005, rng=rng)
     x = stored.sparse.hstack([stored.X, rare], format="csr")
     model = RadarRegressor().partial_fit(x[:701], stored.Y[:701])
-    slots, twin = len(model._stream.features), pickle.loads(pickle.dumps(model))
+    slots, twin = len(model._stream.learner.slots.columns), pickle.loads(pickle.dumps(model))
     for each in (model, twin):
         each.partial_fit(x[701:], stored.Y[701:])
-    assert len(model._stream.features) > slots
+    assert len(model._stream.learner.slots.columns) > slots
     np.testing.assert_array_equal(twin.coef_, model.coef_)
     np.testing.assert_allclose(model.coef_[:3], [1, -1, 0], atol=0.1)

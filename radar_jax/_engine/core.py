@@ -2,18 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from radar_jax._engine import norms, pytrees
+from radar_jax._engine import pytrees
 from radar_jax._engine.pytrees import Tree
 from radar_jax._support import placement
+from radar_jax.geometry import Geometry
 
-FORMAT_VERSION = 1
 _SETTLE_EVERY = 4096
 
 
@@ -44,8 +44,8 @@ class State(NamedTuple):
         epoch_count: Iterations taken in the current epoch.
         centre: The centre of the current epoch.
         iterate: The latest iterate.
-        dual: Internal: the sum of the epoch's gradients.
-        moves: Internal: the sum of the epoch's iterates, measured from the centre.
+        dual: Internal: the sum of the gradients.
+        moves: Internal: the sum of the epoch's iterates, measured from the centre, or None.
         memory: Internal: whatever else the method keeps.
     """
 
@@ -56,8 +56,8 @@ class State(NamedTuple):
     epoch_count: jax.Array
     centre: Tree
     iterate: Tree
-    dual: Sum
-    moves: Sum
+    dual: Any
+    moves: Any
     memory: Any
 
 
@@ -66,7 +66,7 @@ class IterateIsEstimate(NamedTuple):
 
 
 class Step(NamedTuple):
-    dual: Sum
+    dual: Any
     memory: Any
     is_finite: jax.Array
     mirror: Callable[[State], Tree]  # the next iterate, from the state with the fields above
@@ -86,7 +86,11 @@ class Rule(abc.ABC):
     must be hashable, and select the compiled program.
     """
 
-    geometry: norms.Geometries
+    geometry: Geometry
+    format_version: ClassVar[int] = 1  # of the state, with this rule's memory
+    # Whether `dual` and `moves` are `Sum`s that each epoch starts anew. If not, the rule keeps a
+    # running mean of its own, `dual` is a plain pytree and `moves` is None.
+    sums_epochs: ClassVar[bool] = True
 
     def init(self, centre: Tree, params: Tree) -> Any:
         """The first `memory`. `centre` is `params` in the state's precision.
@@ -94,10 +98,6 @@ class Rule(abc.ABC):
         Keep it to finite numbers, with no booleans: `optax.lookahead` does arithmetic on it.
         """
         return ()
-
-    def feed(self, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
-        """Hand a gradient to the engine's `advance`, or hold it back to pool it with later ones."""
-        return advance(state, grads)
 
     @abc.abstractmethod
     def step(self, state: State, grads: Tree) -> Step:
@@ -122,7 +122,7 @@ def estimate(state: State) -> Tree:
     """The answer so far. It depends on the state alone, so a checkpoint is enough to read it."""
     if isinstance(state.memory, IterateIsEstimate):
         return state.iterate
-    return getattr(state.memory, "estimate", state.centre)
+    return getattr(state.memory, "estimate", state.centre)  # where auto_radar's format 1 has it
 
 
 def init(rule: Rule, params: Tree) -> State:
@@ -146,41 +146,37 @@ def _first_state(rule: Rule, params: Tree) -> State:
 
     # No two leaves share a buffer, with each other or with params, so all can be donated.
     centre = jax.tree.map(own_copy, params)
-    jax.tree.map(lambda g, x: g.check(x.shape), norms.per_leaf(rule.geometry, centre), centre)
+    jax.tree.map(lambda x: rule.geometry.check(x.shape), centre)
     return State(
-        format_version=jnp.array(FORMAT_VERSION, jnp.int32),
+        format_version=jnp.array(rule.format_version, jnp.int32),
         count=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
         epoch=jnp.zeros((), jnp.int32),
         epoch_count=jnp.zeros((), jnp.int32),
         centre=centre,
         iterate=jax.tree.map(own_copy, params),
-        dual=empty_sum(),
-        moves=empty_sum(),
+        dual=empty_sum() if rule.sums_epochs else pytrees.zeros_like(centre),
+        moves=empty_sum() if rule.sums_epochs else None,
         memory=rule.init(centre, params),
     )
 
 
 def dual_step(rule: Rule, state: State, grads: Tree) -> State:
-    def advance(state: State, grads: Tree) -> State:
-        state = _iterate(rule, state, grads)
-        return pytrees.when(_is_unsettled(state), _settle, state)
-
-    return _feed(rule, state, grads, advance)
+    state = _iterate(rule, state, grads)
+    return pytrees.when(_is_unsettled(state), _settle, state) if rule.sums_epochs else state
 
 
 def step(rule: Rule, state: State, grads: Tree) -> State:
     """`dual_step`, then the end of the epoch if it is due. One test guards both rare events."""
 
-    def advance(state: State, grads: Tree) -> State:
-        def tidy(state: State) -> State:
-            return pytrees.select(is_due, _end_epoch(rule, state), _settle(state))
+    def tidy(state: State) -> State:
+        return pytrees.select(is_due, _end_epoch(rule, state), _settle(state))
 
-        state = _iterate(rule, state, grads)
-        is_due = _is_due(rule, state)
-        return pytrees.when(is_due | _is_unsettled(state), tidy, state)
-
-    return _feed(rule, state, grads, advance)
+    state = _iterate(rule, state, grads)
+    is_due = _is_due(rule, state)
+    if not rule.sums_epochs:
+        return pytrees.when(is_due, lambda state: _end_epoch(rule, state), state)
+    return pytrees.when(is_due | _is_unsettled(state), tidy, state)
 
 
 def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> State:
@@ -195,13 +191,10 @@ def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> S
     return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
 
 
-def _feed(rule: Rule, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
+def _iterate(rule: Rule, state: State, grads: Tree) -> State:
     check_like("gradients", grads, state.centre)
     state = placement.varying_with(state, grads, vars(rule))
-    return rule.feed(state, pytrees.cast_like(grads, state.centre), advance)
-
-
-def _iterate(rule: Rule, state: State, grads: Tree) -> State:
+    grads = pytrees.cast_like(grads, state.centre)
     counted = state._replace(
         count=jnp.asarray(optax.safe_increment(state.count)), epoch_count=state.epoch_count + 1
     )
@@ -209,7 +202,7 @@ def _iterate(rule: Rule, state: State, grads: Tree) -> State:
     stepped = counted._replace(dual=step.dual, memory=step.memory)
 
     is_running = ~rule.is_finished(state)
-    is_taken = is_running & step.is_finite & (state.format_version == FORMAT_VERSION)
+    is_taken = is_running & step.is_finite & (state.format_version == rule.format_version)
     state = pytrees.select(is_taken, pytrees.cast_like(stepped, state), state)
     iterate = pytrees.select(
         is_taken, pytrees.cast_like(step.mirror(state), state.iterate), state.iterate
@@ -217,23 +210,25 @@ def _iterate(rule: Rule, state: State, grads: Tree) -> State:
     move = jax.tree.map(lambda x, y: jnp.where(is_taken, x - y, 0), iterate, state.centre)
     return state._replace(
         iterate=iterate,
-        moves=state.moves.add(move),
+        moves=state.moves.add(move) if rule.sums_epochs else None,
         skipped=state.skipped + (is_running & ~is_taken),
     )
 
 
 def _end_epoch(rule: Rule, state: State) -> State:
-    length = state.epoch_count.astype(pytrees.scalar_dtype(state.centre))
-    mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
-    restart = rule.restart(state, mean)
-    zeros = pytrees.zeros_like(mean)
+    if rule.sums_epochs:
+        length = state.epoch_count.astype(pytrees.scalar_dtype(state.centre))
+        mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
+        restart, zeros = rule.restart(state, mean), pytrees.zeros_like(mean)
+        state = state._replace(dual=Sum(restart.dual, zeros), moves=Sum(zeros, zeros))
+    else:
+        restart = rule.restart(state, None)
+        state = state._replace(dual=restart.dual)
     return state._replace(
         epoch=state.epoch + 1,
         epoch_count=jnp.zeros_like(state.epoch_count),
         centre=restart.centre,
         iterate=restart.iterate,
-        dual=Sum(restart.dual, zeros),
-        moves=Sum(zeros, zeros),
         memory=restart.memory,
     )
 

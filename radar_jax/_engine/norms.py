@@ -12,18 +12,10 @@ from radar_jax._engine.pytrees import Tree
 from radar_jax._support.arithmetic import Scalar, divide
 from radar_jax.geometry import Geometry
 
-# One geometry for every leaf, or a pytree of them shaped like the parameters.
-Geometries = Geometry | Tree
 
-
-def per_leaf(geometry: Geometries, tree: Tree) -> Tree:
-    return jax.tree.map(lambda _: geometry, tree) if isinstance(geometry, Geometry) else geometry
-
-
-def count(geometry: Geometries, tree: Tree) -> int:
+def count(geometry: Geometry, tree: Tree) -> int:
     """The dimension d of the theory: how many magnitudes there are to choose from."""
-    counts = jax.tree.map(lambda g, x: g.count(x.shape), per_leaf(geometry, tree), tree)
-    return max(sum(jax.tree.leaves(counts)), 1)
+    return max(sum(geometry.count(x.shape) for x in jax.tree.leaves(tree)), 1)
 
 
 class Split(NamedTuple):
@@ -39,19 +31,18 @@ class Split(NamedTuple):
         )
 
 
-def split(geometry: Geometries, tree: Tree) -> Split:
+def split(geometry: Geometry, tree: Tree) -> Split:
     leaves, structure = jax.tree.flatten(tree)
-    geometries = jax.tree.leaves(per_leaf(geometry, tree))
-    parts = [g.split(leaf) for g, leaf in zip(geometries, leaves, strict=True)]
+    parts = [geometry.split(leaf) for leaf in leaves]
     return Split(*(jax.tree.unflatten(structure, [part[i] for part in parts]) for i in range(2)))
 
 
-def subgradient(geometry: Geometries, tree: Tree) -> Tree:
+def subgradient(geometry: Geometry, tree: Tree) -> Tree:
     """The norm's smallest subgradient: for l1, the sign."""
     return split(geometry, tree).rebuild(jnp.ones_like)
 
 
-def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
+def exponent(q: Scalar | None, geometry: Geometry, tree: Tree) -> Scalar:
     """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
     return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
 

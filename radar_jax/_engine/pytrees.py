@@ -47,6 +47,12 @@ def add(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(jnp.add, first, second)
 
 
+def unzip(function: Callable[..., tuple[Any, Any]], *trees: Tree) -> tuple[Tree, Tree]:
+    """Map a function that returns a pair, and return a pair of pytrees."""
+    pairs = jax.tree.map(function, *trees)
+    return jax.tree.transpose(jax.tree.structure(trees[0]), jax.tree.structure((0, 0)), pairs)
+
+
 def cast_like(tree: T, model: Tree) -> T:
     """Give each leaf the type of its model: the dtype, and the placement on a mesh."""
 

@@ -12,3 +12,8 @@ def divide(numerator: Scalar, denominator: jax.Array) -> jax.Array:
     """Divide by a non-negative number, giving zero for a zero denominator."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def mean_weight(memory: Scalar, count: jax.Array) -> jax.Array:
+    """The weight of term `count` in a running mean that weights term t as t ** (memory - 1)."""
+    return memory / (jnp.maximum(count, 1) + memory - 1)

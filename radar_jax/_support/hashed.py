@@ -1,7 +1,7 @@
 """Random numbers from a keyed hash of their index: three multiplications for each word.
 
-It is for simulation only. The mixer is MurmurHash3's finaliser, with a key word added to its input
-and another folded in half way, so that two keys do not give shifted copies of one sequence.
+It is for simulation and dither only. The mixer is MurmurHash3's finaliser, with a key word added to
+its input and another folded in half way, so that two keys do not give shifted copies of a sequence.
 """
 
 import math
@@ -27,8 +27,12 @@ def normal(key: jax.Array, shape: tuple[int], dtype: Any) -> jax.Array:
 
 
 def _words(key: jax.Array, size: int) -> jax.Array:
-    """Signed words. The finaliser's last shift is left out, since only high bits are used."""
     offset, mask = jax.random.bits(key, (2,), jnp.uint32)
-    x = jnp.arange(size, dtype=jnp.uint32) * _GOLDEN + offset
+    return mix(jnp.arange(size, dtype=jnp.uint32), offset, mask).view(jnp.int32)
+
+
+def mix(index: jax.Array, offset: Any, mask: Any) -> jax.Array:
+    """Words whose high bits are random: the finaliser's last shift is left out."""
+    x = index * _GOLDEN + offset
     x = ((x ^ (x >> 16)) * _FIRST) ^ mask
-    return ((x ^ (x >> 13)) * _SECOND).view(jnp.int32)
+    return ((x ^ (x >> 13)) * _SECOND).astype(jnp.uint32)

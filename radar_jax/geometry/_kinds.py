@@ -38,9 +38,9 @@ class Geometry:
         """Lower every magnitude by `level`, stopping at zero."""
         return x - jnp.clip(x, -level, level)
 
-    def block_sum(self, x: jax.Array) -> jax.Array:
-        """Sum over the entries that enter and leave the model together; broadcasts against `x`."""
-        return x
+    def typical(self, x: jax.Array) -> jax.Array:
+        """The root mean square over entries that enter together; broadcasts against `x`."""
+        return jnp.abs(x)
 
     def pool(self, variance: jax.Array) -> jax.Array:
         """Average over the entries that must share one scale to keep their structure."""
@@ -49,17 +49,6 @@ class Geometry:
     def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
         """The magnitude that unit white noise exceeds as rarely as a normal does `deviations`."""
         return deviations
-
-    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
-        """The degrees of freedom of an array whose nonzero magnitudes are `is_active`."""
-        return jnp.sum(is_active)
-
-
-class Unpenalised(Geometry):
-    """Entries that no threshold applies to, such as an intercept."""
-
-    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
-        return 0.0
 
 
 class _Composite(Geometry):
@@ -90,16 +79,13 @@ class _Blocks(_Composite):
         lengths = jnp.sqrt(self.gather(unit * unit))
         return peak * lengths, lambda new: unit * self.spread(divide(new, lengths), x.ndim)
 
-    def block_sum(self, x: jax.Array) -> jax.Array:
-        return self.spread(self.gather(x), x.ndim)
+    def typical(self, x: jax.Array) -> jax.Array:
+        return self.spread(self.split(x)[0] / np.sqrt(self.sizes(x.shape), dtype=x.dtype), x.ndim)
 
     def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
         # A chi-square tail bound, shifted so that a block of one entry gives `deviations`.
         extra = jnp.asarray(np.maximum(self.sizes(shape) - 1, 0), jnp.result_type(deviations))
         return jnp.sqrt(extra + deviations * jnp.sqrt(2 * extra) + deviations**2)
-
-    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
-        return jnp.sum(is_active * self.sizes(shape))
 
 
 class Rows(_Blocks):
@@ -176,18 +162,15 @@ class LowRank(_Composite):
 
         return jnp.where(finite, values * is_real, 0 * jnp.sum(x)), rebuild
 
-    def block_sum(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(x, keepdims=True)
+    def typical(self, x: jax.Array) -> jax.Array:
+        peak = jnp.max(jnp.abs(x), initial=0)
+        return peak * jnp.sqrt(self.pool(divide(x, peak) ** 2))
 
     def pool(self, variance: jax.Array) -> jax.Array:
         return jnp.zeros_like(variance) + jnp.sum(variance) / max(variance.size, 1)
 
     def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
         return math.sqrt(shape[0]) + math.sqrt(shape[1]) - 2 + deviations
-
-    def freedom(self, shape: tuple[int, ...], is_active: jax.Array) -> jax.Array:
-        rank = jnp.sum(is_active)
-        return rank * (sum(shape) - rank)
 
 
 def _require_matrix(name: str, shape: tuple[int, ...]) -> None:

@@ -1,273 +1,248 @@
-"""Thresholded dual averaging whose step, penalty and epochs follow the gradients."""
+"""Dual averaging, centred anew at every step, whose step and penalty follow the gradients."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from radar_jax._engine import norms, pytrees
-from radar_jax._engine.core import FORMAT_VERSION, Restart, Rule, State, Step
+from radar_jax._engine.core import Restart, Rule, State, Step
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import curvature as curvatures
-from radar_jax._rules.auto import noise as noises
-from radar_jax._rules.auto import pace as paces
-from radar_jax._rules.auto import selection as selections
-from radar_jax._rules.auto.tuning import Tuning
-from radar_jax._support.arithmetic import divide
+from radar_jax._rules.auto import columns, gradients
+from radar_jax._rules.auto import constants as k
+from radar_jax._rules.auto import dither as dithers
+from radar_jax._support.arithmetic import Scalar, divide, mean_weight
+from radar_jax.geometry import Geometry
+
+_GAUSSIAN_DENSITY = 2 / jnp.pi  # the sightings that one normal gradient adds
 
 
 class Memory(NamedTuple):
-    estimate: Tree
-    relief: Tree  # cancels the threshold's growth on established coordinates
-    last_mean: Tree
-    long_mean: Tree
-    released: Tree  # the window's gradient sum, less the dual
-    pending: Tree  # the mean of this step's gradients, so far
-    pending_count: jax.Array
-    noise: noises.Noise
-    curvature: curvatures.Curvature
-    pace: paces.Pace
+    """Gradients are divided by their level before anything else sees them."""
+
+    mean: Tree  # of the iterates
+    squares: Tree  # the sum of the gradients' squares
+    sizes: Tree  # and of their absolute values
+    relief: Tree  # the part of the penalty that is lifted, in deviations
+    direction: Tree  # of the dither
+    level: gradients.Level
+    dither: dithers.Dither
+    age: jax.Array  # steps since the first gradient that was not zero
+    mean_age: jax.Array  # steps in `mean`, of which the noisier count for less
+    load: jax.Array  # the recent fall in a batch's loss from its own step
+    bonus_load: jax.Array  # and from the longer step that frequent columns could take
+    common_unit: jax.Array
+    candidates: jax.Array  # how many coordinates are well seen
+    threshold: jax.Array  # on the dual sum, in deviations
 
 
 @dataclasses.dataclass(frozen=True)
 class AutoRule(Rule):
-    geometry: norms.Geometries
-    tuning: Tuning
+    geometry: Geometry
+    strictness: Scalar
+    steps_per_pass: Scalar | None
+
+    format_version = 2
+    sums_epochs = False
 
     def init(self, centre: Tree, params: Tree) -> Memory:
-        return Memory(
-            estimate=jax.tree.map(jnp.copy, centre),
-            relief=pytrees.zeros_like(centre),
-            last_mean=jax.tree.map(jnp.copy, centre),
-            long_mean=jax.tree.map(jnp.copy, centre),
-            released=pytrees.zeros_like(centre),
-            pending=pytrees.zeros_like(centre),
-            pending_count=jnp.zeros((), jnp.int32),
-            noise=noises.init(centre),
-            curvature=curvatures.init(centre),
-            pace=paces.init(centre, params),
-        )
+        def zeros(count: int) -> list[jax.Array]:
+            return [jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(count)]
+
+        arrays = [jax.tree.map(jnp.copy, centre), *(pytrees.zeros_like(centre) for _ in range(4))]
+        memory = Memory(*arrays, gradients.Level(*zeros(3)), dithers.Dither(*zeros(6)), *zeros(7))
+        return memory._replace(threshold=memory.threshold + k.STRICT)
 
     def query(self, state: State) -> Tree:
-        memory = state.memory
-        return pytrees.add(
-            state.iterate, curvatures.dither(memory.curvature, memory.noise, _tick(state) + 1)
-        )
-
-    def feed(self, state: State, grads: Tree, advance: Callable[[State, Tree], State]) -> State:
-        """Once the iterate moves slowly, average several gradients into each step, to save time."""
-        if not self.tuning.stride_doublings:
-            return advance(state, grads)
         memory: Memory = state.memory
-        is_usable = jnp.isfinite(pytrees.sum_of(lambda g: 0 * g, grads))
-        is_usable &= state.format_version == FORMAT_VERSION
-        pending = jax.tree.map(
-            lambda held, g: (
-                jnp.where(memory.pending_count > 0, held, 0)
-                + jnp.where(is_usable, g * (1 / memory.pace.stride).astype(g.dtype), 0)
-            ),
-            memory.pending,
-            grads,
-        )
-        held = memory.pending_count + is_usable
-        is_full = held >= memory.pace.stride
-        state = state._replace(
-            count=state.count + (is_usable & ~is_full & (state.count < 2**31 - 1)),
-            skipped=state.skipped + ~is_usable,
-            memory=memory._replace(pending=pending, pending_count=jnp.where(is_full, 0, held)),
-        )
-        return pytrees.when(is_full, lambda now: advance(now, now.memory.pending), state)
+        return pytrees.add(state.iterate, pytrees.scale(memory.dither.amplitude, memory.direction))
 
     def step(self, state: State, grads: Tree) -> Step:
+        length = pytrees.sum_of(jnp.abs, grads)
+        memory, grads = self._observe(state, grads, length)
+        deviations = _deviations(memory)
+        memory, radii = self._radii(state, memory, grads, deviations)
+        is_searching = dithers.is_searching(state.memory.dither)
+        threshold, kept = self._tightening(state) * memory.threshold, _retention(memory.age)
+
+        def descend(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x, dual, g, radius, deviation, relief = leaves
+            # While the iterate is held, the dual settles where it will balance the penalty.
+            radius = jnp.where(is_searching, self.geometry.typical(x) / k.WELL_SEEN, radius)
+            point = divide(kept * dual + g, deviation) - divide(x, radius)
+            level = self.geometry.noise_level(x.shape, threshold)
+            excess = self.geometry.shrink(point - relief, level)
+            is_held = is_searching | (radius == 0)
+            return jnp.where(is_held, x, -radius * excess), deviation * (point - excess)
+
+        iterate, dual = pytrees.unzip(
+            descend, state.iterate, state.dual, grads, radii, deviations, memory.relief
+        )
+        weight = ~is_searching * mean_weight(k.AVERAGING, memory.mean_age)
+        mean = jax.tree.map(lambda old, x: old + weight * (x - old), memory.mean, iterate)
+        return Step(dual, memory._replace(mean=mean), jnp.isfinite(length), lambda _: iterate)
+
+    def _observe(self, state: State, grads: Tree, length: jax.Array) -> tuple[Memory, Tree]:
+        """Divide the gradient by its level, read the dither's response, and add to the sums."""
         old: Memory = state.memory
-        is_searching = old.curvature.is_searching
-        cleaned = noises.observe(
-            old.noise,
-            grads,
-            old.pace.age + 1,
-            old.pace.window,
+        is_searching = dithers.is_searching(old.dither)
+        length = jnp.where(jnp.isfinite(length), length, 0)
+        age = jnp.minimum(old.age + (old.level.now + length > 0), k.OLDEST)
+        level, divisor = gradients.follow(old.level, length, age, is_searching)
+        grads = pytrees.scale(divide(1, divisor), grads)
+
+        response = pytrees.sum_of(jnp.multiply, grads, old.direction)
+        noise = jnp.sqrt(pytrees.sum_of(lambda g, d: (g * d) ** 2, grads, old.direction))
+        fall = -pytrees.sum_of(jnp.multiply, grads, state.iterate)
+        # Short of a record, the search's dither may be far too long to say anything of the level.
+        is_blind = is_searching & (-response * old.dither.amplitude < old.dither.record)
+        level = pytrees.select(is_blind, old.level, level)
+        change = jnp.where(
+            (old.level.now > 0) & (level.now > 0), divide(level.now, old.level.now), 1
+        )
+        dither = pytrees.select(
             is_searching,
-            self.geometry,
-            self.tuning,
+            dithers.search(old.dither, response, noise, level.now, change),
+            dithers.track(old.dither, response, noise, fall, divide(level.now, level.first)),
         )
+
+        grads = jax.tree.map(
+            lambda g, v: columns.clipped(g, v, old.common_unit), grads, old.squares
+        )
+        kept, pool = _retention(age) ** 2, self.geometry.pool
+        squares = jax.tree.map(lambda total, g: kept * total + pool(g * g), old.squares, grads)
+        sizes = jax.tree.map(lambda total, g: kept * total + pool(jnp.abs(g)), old.sizes, grads)
+        spread, prior = divide(age, old.candidates), k.WELL_SEEN * old.common_unit**2
+        lengths = jax.tree.map(lambda v: jnp.sqrt(divide(spread * (v > 0), v + prior)), squares)
+        mean_age = jnp.minimum(old.mean_age * change**2 + 1, age)
         memory = old._replace(
-            noise=cleaned.noise,
-            curvature=curvatures.observe(old.curvature, old.noise, grads, cleaned, _tick(state)),
-            pace=paces.observe(old.pace, old.noise.unit > 0, cleaned.noise.burstiness, self.tuning),
+            squares=squares,
+            sizes=sizes,
+            direction=dithers.with_random_signs(lengths, state.count),
+            level=level,
+            dither=dither,
+            age=age,
+            mean_age=jnp.where(is_searching, old.mean_age, mean_age),
         )
-        return Step(
-            state.dual.add(cleaned.gradient), memory, jnp.isfinite(cleaned.length), self._mirror
+        return memory, grads
+
+    def _radii(
+        self, state: State, memory: Memory, grads: Tree, deviations: Tree
+    ) -> tuple[Memory, Tree]:
+        """How far each coordinate moves for one deviation of its dual sum."""
+        temperature, age, typical = memory.dither.temperature, memory.age, self.geometry.typical
+        threshold, per_step = self._tightening(state) * memory.threshold, divide(1, age)
+
+        def propose(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x, mean, deviation, squares, sizes = leaves
+            own, inverse = divide(squares, sizes), divide(1, deviation)
+            unit = jnp.clip(memory.common_unit, own, k.CLIP * own)
+            size = k.GROWTH * per_step * divide(sizes, own) * typical(mean * deviation)
+            radius = divide(k.BASE_RADIUS * temperature, unit)
+            radius += (size + typical((x - mean) * deviation)) * inverse
+            longest = k.LONGEST_STEP * temperature * age * inverse
+            density = jnp.minimum(divide(squares, unit**2) * per_step / _GAUSSIAN_DENSITY, 1)
+            radius = jnp.minimum(radius, longest)
+            return radius, jnp.maximum(longest * density**4 - radius, 0)
+
+        def load(radii: Tree, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def fall(*leaves: jax.Array) -> jax.Array:
+                radius, x, dual, g, deviation = leaves
+                is_moving = (x != 0) | (jnp.abs(dual + g) > threshold * deviation)
+                return is_moving * radius * divide(g * g, deviation)
+
+            latest = pytrees.sum_of(fall, radii, state.iterate, state.dual, grads, deviations)
+            latest *= ~dithers.is_searching(state.memory.dither)
+            steps = jnp.minimum(age, memory.dither.readings + 2 * k.TRACKING)
+            recent = earlier + mean_weight(k.TRACKING, steps) * (latest - earlier)
+            return recent, jnp.maximum(recent, latest / k.CLIP)
+
+        radii, bonuses = pytrees.unzip(
+            propose, state.iterate, memory.mean, deviations, memory.squares, memory.sizes
         )
-
-    def _mirror(self, state: State) -> Tree:
-        """Soft thresholding, in coordinates where the dual has unit noise."""
-        memory: Memory = state.memory
-
-        def mirrored(g: norms.Geometry, z: jax.Array, step: jax.Array, y: jax.Array) -> jax.Array:
-            shrunk = g.shrink(z, g.noise_level(z.shape, memory.pace.threshold))
-            return jnp.where(memory.curvature.is_searching | (step == 0), y, step * shrunk)
-
-        point, steps = self._unthresholded(state.centre, state.dual.value(), memory)
-        geometries = norms.per_leaf(self.geometry, point)
-        return jax.tree.map(mirrored, geometries, point, steps, state.centre)
-
-    def _unthresholded(self, centre: Tree, dual: Tree, memory: Memory) -> tuple[Tree, Tree]:
-        """The next iterate before thresholding, and the step that maps it back to parameters."""
-        gain = memory.curvature.temperature * memory.pace.rate * memory.pace.first_window
-        inverse_gain, variance = divide(1, gain), noises.floored_variance(memory.noise)
-        inverse = jax.tree.map(lambda v: jnp.where(v > 0, jax.lax.rsqrt(v), 0), variance)
-        point = jax.tree.map(
-            lambda y, mu, v, inv, relief: (y * v * inverse_gain - mu) * inv + relief,
-            centre,
-            dual,
-            variance,
-            inverse,
-            memory.relief,
+        recent, needed = load(radii, memory.load)
+        recent_bonus, wanted = load(bonuses, memory.bonus_load)
+        loss = dithers.loss(memory.dither.record, divide(memory.level.now, memory.level.first))
+        budget = (
+            k.STEADY_LOAD * temperature + jnp.maximum(loss, temperature) * k.TRAVEL_STEPS * per_step
         )
-        return point, pytrees.scale(gain, inverse)
+        spare = k.SPARE_LOAD * loss * _sparseness(memory.threshold) / (1 + age / k.TRAVEL_STEPS)
+        share, bonus = _affordable(budget, needed), _affordable(spare - needed, wanted)
+        radii = jax.tree.map(lambda r, extra: share * r + bonus * extra, radii, bonuses)
+        return memory._replace(load=recent, bonus_load=recent_bonus), radii
 
     def is_epoch_over(self, state: State) -> jax.Array:
-        pace, length = state.memory.pace, state.epoch_count
-        is_relaxed = (pace.relaxed >= self.tuning.epoch_relaxations) | (
-            4 * length * pace.stride >= pace.age
-        )
-        return (pace.age > 0) & jnp.where(
-            state.memory.curvature.is_searching,
-            (length >= jnp.maximum(3, pace.age / 12)) | (pace.age <= 3),
-            is_relaxed & (length >= self.tuning.shortest_epoch),
-        )
+        is_long = state.epoch_count >= state.memory.age / k.EPOCHS_PER_AGE
+        return is_long | dithers.is_searching(state.memory.dither)
 
     def restart(self, state: State, mean: Tree) -> Restart:
-        old: Memory = state.memory
-        pace, tuning, geometry = old.pace, self.tuning, self.geometry
-        was_searching = old.curvature.is_searching
-        curvature = curvatures.conclude(old.curvature, old.noise, pace.age, tuning)
-        length = jnp.minimum(state.epoch_count.astype(pace.age.dtype), pace.window)
-
-        dual = state.dual.value()
-        gradient_sum = pytrees.add(old.released, dual)
-        long_mean = jax.tree.map(
-            lambda long, new: long + length / pace.window * (new - long), old.long_mean, mean
+        """Set the next epoch's threshold and relief, and select the model."""
+        memory, geometry = self._recounted(state), self.geometry
+        threshold = self._tightening(state) * memory.threshold
+        precision = pytrees.scale(divide(1, memory.dither.temperature), _deviations(memory))
+        parts = norms.split(geometry, jax.tree.map(jnp.multiply, memory.mean, precision))
+        levels = jax.tree.map(lambda x: geometry.noise_level(x.shape, threshold), memory.mean)
+        scores = jax.tree.map(
+            lambda m, level: m * memory.threshold / level, parts.magnitudes, levels
         )
-        deviation = jax.tree.map(jnp.sqrt, noises.floored_variance(old.noise))
-        # The shortest whitened move that the parameters' dtype can show.
-        extent = pytrees.largest(jax.tree.map(jnp.multiply, mean, deviation))
-        resolution = pace.precision * extent * jax.lax.rsqrt(pace.window)
-        selection = selections.select(
-            mean=mean,
-            long_mean=long_mean,
-            gradient_sum=gradient_sum,
-            deviation=deviation,
-            temperature=curvature.temperature,
-            window=pace.window,
-            resolution=resolution,
-            geometry=geometry,
-            tuning=tuning,
-        )
-        # At rest, each coordinate wanders by rate * window / 2 squared standard errors.
-        at_rest = (selection.freedom + 4) * pace.relaxed / length * pace.first_window / 2
-        drift = jnp.where(was_searching, 0, divide(selection.wander, at_rest))
 
-        new_pace, fall = paces.restart(pace, old.noise, was_searching, length, drift, tuning)
-        kept = new_pace.window / pace.window
-        change = jnp.where(pace.first_level > 0, new_pace.first_level / pace.first_level, 1)
-        centre = self._next_centre(state, mean, drift, curvature, deviation)
-        noise = noises.restart(
-            old.noise,
-            centre,
-            new_pace.window,
-            kept,
-            fall,
-            change,
-            pace.stride / new_pace.stride,
-            tuning,
-        )
-        carried, relief, freedom = self._carried(state, dual, selection)
-        carried = jax.tree.map(lambda z, s: z * s * jnp.sqrt(kept * fall), carried, deviation)
-        carried = pytrees.select(curvature.is_searching, dual, carried)
-        memory = old._replace(
-            estimate=pytrees.select(curvature.is_searching, old.estimate, selection.estimate),
-            relief=relief,
-            last_mean=mean,
-            long_mean=long_mean,
-            released=jax.tree.map(lambda total, mu: kept * total - mu, gradient_sum, carried),
-            noise=noise,
-            curvature=curvatures.restart(
-                curvature,
-                noise,
-                pace.age / new_pace.stride,
-                length,
-                new_pace.first_level,
-                change,
-                resolution,
-                tuning,
-            ),
-            pace=new_pace._replace(freedom=freedom, threshold=selection.next_threshold),
-        )
-        return Restart(centre, state.iterate, carried, memory)
+        def lifted(_: jax.Array, score: jax.Array, level: jax.Array) -> jax.Array:
+            return level - level / (1 + jnp.minimum(score / k.RELIEF, k.WELL_SEEN) ** 4)
 
-    def _next_centre(
-        self,
-        state: State,
-        mean: Tree,
-        drift: jax.Array,
-        curvature: curvatures.Curvature,
-        deviation: Tree,
-    ) -> Tree:
-        """The last iterate, pushed on along the epochs' means while they drift."""
-        old, tuning = state.memory, self.tuning
-        # Over less than a relaxation, momentum would only lengthen the step past its limit.
-        relaxed = jnp.minimum(old.pace.relaxed / tuning.epoch_relaxations, 1)
-        momentum = tuning.momentum * relaxed * (1 - 1 / (1 + (drift / tuning.momentum_drift) ** 2))
-        # Starting values that the data cannot tell from zero would only crowd the iterate.
-        has_found_scale = old.curvature.is_searching & ~curvature.is_searching
-        smallest = has_found_scale * curvature.temperature
+        demand = k.SELECTION * _sparseness(memory.threshold)
+        dropped = pytrees.sum_of(lambda score: score * (score <= demand), scores)
+        demand *= _affordable(k.MOST_DROPPED * pytrees.sum_of(lambda s: s, scores), dropped)
+        # Without noise, standard errors shrink until rounding passes for evidence.
+        rounding = k.TRACKING * jnp.finfo(demand.dtype).eps * pytrees.largest(scores)
+        model = parts.rebuild(lambda m, score: m * (score > demand + rounding), scores)
+        model = jax.tree.map(divide, model, precision)
+        centre = pytrees.select(dithers.is_searching(memory.dither), state.centre, model)
+        memory = memory._replace(relief=parts.rebuild(lifted, scores, levels))
+        return Restart(centre, state.iterate, state.dual, memory)
 
-        def pushed(g: norms.Geometry, *leaves: jax.Array) -> jax.Array:
-            x, new, last, spread = leaves
-            y = x + momentum * (new - last)
-            is_kept = jnp.sqrt(g.block_sum((x * spread) ** 2)) >= smallest * jnp.max(
-                g.noise_level(x.shape, 1.0)
-            )
-            return jnp.where((g.block_sum(jnp.sign(x) * y) > 0) & is_kept, y, 0)
-
-        geometries = norms.per_leaf(self.geometry, mean)
-        return jax.tree.map(pushed, geometries, state.iterate, mean, old.last_mean, deviation)
-
-    def _carried(
-        self, state: State, dual: Tree, selection: selections.Selection
-    ) -> tuple[Tree, Tree, jax.Array]:
-        """The whitened dual that keeps the iterate where it is under the new threshold."""
+    def _recounted(self, state: State) -> Memory:
+        """The threshold is that of the k-th largest of n normals, for k active of n candidates."""
         old, geometry = state.memory, self.geometry
-        was_searching = old.curvature.is_searching
-        parts = norms.split(geometry, self._unthresholded(state.centre, dual, old)[0])
-        before = selections.noise_levels(geometry, dual, old.pace.threshold)
-        after = selections.noise_levels(geometry, dual, selection.next_threshold)
-        universal = selections.universal_threshold(geometry, dual)
-        relief = selection.established.rebuild(
-            lambda m, level, new: (
-                self.tuning.relief
-                * new
-                * jnp.clip(divide(m, level * self.tuning.relief_start) - 1, 0, 1)
-            ),
-            selections.noise_levels(geometry, dual, universal),
-            after,
+        unit = columns.common_unit(old.squares, old.sizes)
+        seen = jax.tree.map(lambda v: jnp.sum(columns.well_seen(v, unit)), old.squares)
+        # Groups and singular values are fewer than the entries.
+        choices = pytrees.sum_of(
+            lambda n, x: n * (geometry.count(x.shape) / max(x.size, 1)), seen, old.mean
         )
-        # The evidence gathered during the search is released strongest first, not all at once.
-        excess = jax.tree.map(divide, parts.magnitudes, after)
-        held_back = 1 / jnp.maximum(pytrees.largest(excess), 1)
+        active = pytrees.sum_of(jnp.sign, norms.split(geometry, state.iterate).magnitudes)
+        odds = jnp.maximum((2 + choices) / jnp.maximum(active, 1), k.LEAST_ODDS)
+        threshold = old.threshold + (jnp.sqrt(2 * jnp.log(odds)) - old.threshold) / k.AVERAGING
+        candidates = pytrees.sum_of(lambda n: n, seen)
+        return old._replace(common_unit=unit, candidates=candidates, threshold=threshold)
 
-        def inside(m: jax.Array, level: jax.Array, new: jax.Array) -> jax.Array:
-            ordinary = jnp.where(m > level, new, m * jnp.minimum(1, divide(new, level)))
-            return jnp.where(was_searching, jnp.minimum(m * held_back, new), ordinary)
+    def _tightening(self, state: State) -> Scalar:
+        """Over repeated rows a sum of noise grows as t, not √t, and so must the threshold."""
+        if self.steps_per_pass is None:
+            return self.strictness
+        passes = state.count.astype(state.memory.age.dtype) / self.steps_per_pass
+        return self.strictness * jnp.sqrt(jnp.maximum((1 + passes) / 2, 1))
 
-        carried = jax.tree.map(jnp.subtract, relief, parts.rebuild(inside, before, after))
-        freedom = selections.freedom(geometry, dual, parts.magnitudes, before)
-        return carried, relief, jnp.where(was_searching, selection.freedom, freedom)
+
+def _deviations(memory: Memory) -> Tree:
+    unit, threshold = memory.common_unit, memory.threshold
+    return jax.tree.map(
+        lambda *sums: jnp.sqrt(columns.variance(*sums, unit, threshold)),
+        memory.squares,
+        memory.sizes,
+    )
 
 
-def _tick(state: State) -> jax.Array:
-    """A number that differs from step to step."""
-    return state.epoch * 40_503 + state.epoch_count
+def _retention(age: jax.Array) -> jax.Array:
+    return age / (age + k.FORGETTING)
+
+
+def _sparseness(threshold: jax.Array) -> jax.Array:
+    """One if few coordinates stand out among many, and near zero if many are weak."""
+    return jnp.minimum(threshold / k.STRICT, 1) ** k.SHARPNESS
+
+
+def _affordable(budget: jax.Array, cost: jax.Array) -> jax.Array:
+    """The share of `cost`, at most all, that `budget` covers."""
+    budget = jnp.maximum(budget, 0)
+    return divide(budget, jnp.maximum(budget, cost))
