@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import sparse
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -81,3 +82,14 @@ def test_svmlight_stream_resumes(tmp_path):
     model = pickle.loads((tmp_path / "model.pickle").read_bytes())["model"]
     assert 29_000 < model.path_.rows[-1] <= 30_000
     np.testing.assert_array_equal(np.sign(model.coef_[0, :20]), np.tile([1, -1], 10))
+
+
+def test_real_data_from_a_wide_sparse_file(tmp_path):
+    rng = np.random.default_rng(0)
+    rare = sparse.random_array((3000, 12_000), density=0.001, rng=rng)
+    y = rng.integers(3, size=3000)
+    x = sparse.hstack([sparse.csr_array(np.eye(3)[y] * (rng.random((3000, 1)) < 0.9)), rare], "csr")
+    np.savez(tmp_path / "set", data=x.data, indices=x.indices, indptr=x.indptr, shape=x.shape, y=y)
+    output = example("train_real_data.py", tmp_path / "set.npz")
+    assert number("auto_radar: score", output) > number("Adam: score", output) - 0.03 > 0.7
+    assert number("nonzeros", output) < 300

@@ -112,11 +112,11 @@ def test_update_refuses_other_trees():
         RADAR.update(params, state, {"w": jnp.zeros((2, 3))})
 
 
-@pytest.mark.parametrize("optimizer", [RADAR], ids=["radar"])
+@pytest.mark.parametrize("optimizer", METHODS.values(), ids=METHODS)
 def test_lookahead_can_reset_the_state(optimizer):
-    wrapped = optax.lookahead(optimizer, 5, 0.5, reset_state=True)
+    wrapped = optax.lookahead(optimizer, 60, 0.5, reset_state=True)  # past the search for the scale
     start = optax.LookaheadParams.init_synced(jnp.zeros(3))
-    params, state = train(wrapped, start, lambda p, _: p.fast - 1, jnp.zeros(22))
+    params, state = train(wrapped, start, lambda p, _: p.fast - 1, jnp.zeros(122))
     assert state.fast_state.count == 2
     estimate = radar_jax.eval_params(state, params)
     chex.assert_trees_all_equal(*estimate, radar_jax.eval_params(state, params.fast))
@@ -178,7 +178,7 @@ def test_run_loses_only_the_batch_with_nan_under_multisteps(optimizer):
 
 
 STRICT = {
-    "radar": RADAR,
+    **METHODS,
     "rda": radar_jax.baselines.rda(penalty=0.01, step_size=1.0),
     "eda": radar_jax.baselines.eda(small_schedule(), penalty=0.01),
     "projected_sgd": radar_jax.baselines.projected_sgd(radius=3.0, convexity=1.0),

@@ -3,7 +3,7 @@
 # Memory. A running mean with memory k gives step t the weight k / (t + k - 1).
 AVERAGING = 3.0  # for the iterates, the temperature and the burstiness
 TRACKING = 10.0  # for the gradients' level and the steps' load
-FORGETTING = 0.2  # the dual sum keeps t / (t + this) of itself
+FORGETTING = 0.3  # the dual sum keeps t / (t + this) of itself
 EPOCHS_PER_AGE = 32  # an epoch lasts this share of the age
 OLDEST = 2.0**20  # beyond this age, float32 sums would stop growing
 CLIP = 3.0  # how far one gradient may stand out from all that a sum remembers

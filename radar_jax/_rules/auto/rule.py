@@ -178,28 +178,30 @@ class AutoRule(Rule):
 
     def restart(self, state: State, mean: Tree) -> Restart:
         """Set the next epoch's threshold and relief, and select the model."""
-        memory, geometry = self._recounted(state), self.geometry
+        memory = self._recounted(state)
         threshold = self._tightening(state) * memory.threshold
-        precision = pytrees.scale(divide(1, memory.dither.temperature), _deviations(memory))
-        parts = norms.split(geometry, jax.tree.map(jnp.multiply, memory.mean, precision))
-        levels = jax.tree.map(lambda x: geometry.noise_level(x.shape, threshold), memory.mean)
-        scores = jax.tree.map(
-            lambda m, level: m * memory.threshold / level, parts.magnitudes, levels
-        )
+        levels = jax.tree.map(lambda x: self.geometry.noise_level(x.shape, threshold), memory.mean)
+
+        def in_standard_errors(deviations: Tree) -> tuple[Tree, norms.Split, Tree]:
+            precision = pytrees.scale(divide(1, memory.dither.temperature), deviations)
+            parts = norms.split(self.geometry, jax.tree.map(jnp.multiply, memory.mean, precision))
+            scores = jax.tree.map(jnp.divide, parts.magnitudes, levels)
+            return precision, parts, pytrees.scale(memory.threshold, scores)
 
         def lifted(_: jax.Array, score: jax.Array, level: jax.Array) -> jax.Array:
             return level - level / (1 + jnp.minimum(score / k.RELIEF, k.WELL_SEEN) ** 4)
 
-        demand = k.SELECTION * _sparseness(memory.threshold)
-        dropped = pytrees.sum_of(lambda score: score * (score <= demand), scores)
-        demand *= _affordable(k.MOST_DROPPED * pytrees.sum_of(lambda s: s, scores), dropped)
-        # Without noise, standard errors shrink until rounding passes for evidence.
-        rounding = k.TRACKING * jnp.finfo(demand.dtype).eps * pytrees.largest(scores)
-        model = parts.rebuild(lambda m, score: m * (score > demand + rounding), scores)
-        model = jax.tree.map(divide, model, precision)
+        # The prior variance is no evidence: a column that separates the classes keeps its penalty.
+        _, parts, scores = in_standard_errors(jax.tree.map(jnp.sqrt, memory.squares))
+        relief = parts.rebuild(lifted, scores, levels)
+
+        precision, parts, scores = in_standard_errors(_deviations(memory))
+        demand = _demand(scores, memory.threshold)
+        model = jax.tree.map(
+            divide, parts.rebuild(lambda m, s: m * (s > demand), scores), precision
+        )
         centre = pytrees.select(dithers.is_searching(memory.dither), state.centre, model)
-        memory = memory._replace(relief=parts.rebuild(lifted, scores, levels))
-        return Restart(centre, state.iterate, state.dual, memory)
+        return Restart(centre, state.iterate, state.dual, memory._replace(relief=relief))
 
     def _recounted(self, state: State) -> Memory:
         """The threshold is that of the k-th largest of n normals, for k active of n candidates."""
@@ -231,6 +233,15 @@ def _deviations(memory: Memory) -> Tree:
         memory.squares,
         memory.sizes,
     )
+
+
+def _demand(scores: Tree, threshold: jax.Array) -> jax.Array:
+    """The standard errors that a coefficient needs to be in the estimate."""
+    demand = k.SELECTION * _sparseness(threshold)
+    dropped = pytrees.sum_of(lambda score: score * (score <= demand), scores)
+    demand *= _affordable(k.MOST_DROPPED * pytrees.sum_of(lambda score: score, scores), dropped)
+    # Without noise, standard errors shrink until rounding passes for evidence.
+    return demand + k.TRACKING * jnp.finfo(demand.dtype).eps * pytrees.largest(scores)
 
 
 def _retention(age: jax.Array) -> jax.Array:
