@@ -80,7 +80,7 @@ def class_count(y: np.ndarray, task: str) -> int:
 
 
 def scaled(x: Any, known: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give each column's nonzero cells a size of about one. Unit variance would favour rare ones."""
+    """Give each column's nonzero cells a size near one. Unit variance would favour rare ones."""
     if not sparse.issparse(x) or np.prod(x.shape, dtype=float) <= MOST_DENSE_CELLS:
         x = x.toarray() if sparse.issparse(x) else x
         seen = x[known]

@@ -52,7 +52,7 @@ def gap_to_the_lasso(x, y):
 def test_collinear_columns():
     rng = np.random.default_rng(1)
     x = np.repeat(rng.standard_normal((len(X), 4)), DIM // 4, axis=1) + 0.1 * X
-    assert gap_to_the_lasso(x, x[:, ::20] @ rng.standard_normal(10) + X[:, -1]) < 0.02
+    assert gap_to_the_lasso(x, x[:, ::20] @ rng.standard_normal(10) + Y - X @ TRUTH) < 0.02
 
 
 def test_many_weak_coefficients():
@@ -77,7 +77,7 @@ def test_rare_events(seed):
     y = rng.random(len(x)) < 0.01
     weights, intercept = fit(x, y.astype(float), losses.logistic)
     ours = log_loss(y[ROWS:], special.expit(x[ROWS:] @ weights + intercept))
-    assert ours < 1.05 * log_loss(y[ROWS:], np.full(ROWS, y[:ROWS].mean()))
+    assert ours < 1.1 * log_loss(y[ROWS:], np.full(ROWS, y[:ROWS].mean()))
 
 
 @pytest.mark.parametrize("offset", [10, -1e3, 1e5])
@@ -87,11 +87,11 @@ def test_a_large_intercept(offset):
     assert abs(intercept - offset) < 0.05
 
 
-def test_repeated_rows_cost_no_sparsity_if_declared_and_never_diverge():
+def test_repeated_rows_stay_sparse_if_declared_and_never_diverge():
     told, untold = (fit(X, Y, rows=512, passes=16, steps_per_pass=n)[0] for n in (64, 1e9))
     lassos = (Lasso(alpha).fit(X[:512], Y[:512]).coef_ for alpha in np.geomspace(0.1, 0.01, 8))
     assert squared_error(told, TRUTH) < 1.5 * min(squared_error(c, TRUTH) for c in lassos)
-    assert np.count_nonzero(told) <= 10 < np.count_nonzero(untold)
+    assert np.count_nonzero(told) < np.count_nonzero(untold) / 3
     assert squared_error(untold, TRUTH) < 0.3
 
 

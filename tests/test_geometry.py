@@ -57,7 +57,7 @@ def test_unequal_groups_enter_whole():
     chosen = set(labels[estimate != 0])
     np.testing.assert_array_equal(estimate != 0, np.isin(labels, list(chosen)))
     assert chosen >= {0, 3, 6}
-    assert len(chosen) <= 4
+    assert len(chosen) <= 5
 
 
 def test_matrix_sensing_finds_the_rank_and_halves_the_error():

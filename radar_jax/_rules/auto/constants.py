@@ -13,6 +13,7 @@ PRIOR_SIGHTINGS = 5.0  # added to each variance, so that a few small gradients p
 WELL_SEEN = 50.0  # sightings at which a column counts half among the candidates
 OVERWHELMING = 12.0  # standard deviations that admit a column however small its gradients are
 WIDEST_UNIT = 30.0  # no column counts for more than this many geometric means in the common unit
+LARGEST_UNIT = 1.5  # steps take a small column for at most this many times its own unit
 
 # Penalty and selection
 LEAST_ODDS = 2.5  # candidates for each active coordinate; it keeps the threshold above 1.35
@@ -23,7 +24,7 @@ MOST_DROPPED = 0.1  # of the l1 norm: collinear columns may all be small and mat
 
 # Step
 BASE_RADIUS = 0.35  # in the coefficient that changes a score by one noise deviation
-GROWTH = 0.6  # the share of a frequent column's coefficient that adds to its radius
+GROWTH = 0.8  # the share of a frequent column's coefficient that adds to its radius
 LONGEST_STEP = 2.0  # in Newton steps; the variance includes the signal, so they fall short
 STEADY_LOAD = 0.5  # Newton steps that all coordinates together may always take
 TRAVEL_STEPS = 200.0  # until about this age, a step may change a batch's loss by its own size

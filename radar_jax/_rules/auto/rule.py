@@ -137,7 +137,7 @@ class AutoRule(Rule):
         def propose(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
             x, mean, deviation, squares, sizes = leaves
             own, inverse = divide(squares, sizes), divide(1, deviation)
-            unit = jnp.clip(memory.common_unit, own, k.CLIP * own)
+            unit = jnp.clip(memory.common_unit, own, k.LARGEST_UNIT * own)
             size = k.GROWTH * per_step * divide(sizes, own) * typical(mean * deviation)
             radius = divide(k.BASE_RADIUS * temperature, unit)
             radius += (size + typical((x - mean) * deviation)) * inverse
