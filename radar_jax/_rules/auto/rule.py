@@ -51,7 +51,8 @@ class AutoRule(Rule):
             return [jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(count)]
 
         arrays = [jax.tree.map(jnp.copy, centre), *(pytrees.zeros_like(centre) for _ in range(4))]
-        memory = Memory(*arrays, gradients.Level(*zeros(3)), dithers.Dither(*zeros(6)), *zeros(7))
+        parts = gradients.Level(*zeros(3)), dithers.Dither(*zeros(6))
+        memory = Memory._make([*arrays, *parts, *zeros(7)])
         return memory._replace(threshold=memory.threshold + k.STRICT)
 
     def query(self, state: State) -> Tree:
@@ -229,7 +230,7 @@ class AutoRule(Rule):
 def _deviations(memory: Memory) -> Tree:
     unit, threshold = memory.common_unit, memory.threshold
     return jax.tree.map(
-        lambda *sums: jnp.sqrt(columns.variance(*sums, unit, threshold)),
+        lambda v, a: jnp.sqrt(columns.variance(v, a, unit, threshold)),
         memory.squares,
         memory.sizes,
     )
