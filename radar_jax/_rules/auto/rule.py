@@ -179,28 +179,28 @@ class AutoRule(Rule):
 
     def restart(self, state: State, mean: Tree) -> Restart:
         """Set the next epoch's threshold and relief, and select the model."""
-        memory = self._recounted(state)
-        threshold = self._tightening(state) * memory.threshold
+        memory, tightening = self._recounted(state), self._tightening(state)
+        threshold = tightening * memory.threshold
         levels = jax.tree.map(lambda x: self.geometry.noise_level(x.shape, threshold), memory.mean)
 
-        def in_standard_errors(deviations: Tree) -> tuple[Tree, norms.Split, Tree]:
+        def in_standard_errors(deviations: Tree) -> tuple[Tree, norms.Split]:
             precision = pytrees.scale(divide(1, memory.dither.temperature), deviations)
-            parts = norms.split(self.geometry, jax.tree.map(jnp.multiply, memory.mean, precision))
-            scores = jax.tree.map(jnp.divide, parts.magnitudes, levels)
-            return precision, parts, pytrees.scale(memory.threshold, scores)
+            standardised = jax.tree.map(jnp.multiply, memory.mean, precision)
+            return precision, norms.split(self.geometry, standardised)
 
-        def lifted(_: jax.Array, score: jax.Array, level: jax.Array) -> jax.Array:
-            return level - level / (1 + jnp.minimum(score / k.RELIEF, k.WELL_SEEN) ** 4)
+        def lifted(magnitude: jax.Array, level: jax.Array) -> jax.Array:
+            evidence = magnitude / jnp.maximum(tightening * k.RELIEF, level)
+            return level - level / (1 + jnp.minimum(evidence, k.WELL_SEEN) ** 4)
 
         # The prior variance is no evidence: a column that separates the classes keeps its penalty.
-        _, parts, scores = in_standard_errors(jax.tree.map(jnp.sqrt, memory.squares))
-        relief = parts.rebuild(lifted, scores, levels)
+        _, parts = in_standard_errors(jax.tree.map(jnp.sqrt, memory.squares))
+        relief = parts.rebuild(lifted, levels)
 
-        precision, parts, scores = in_standard_errors(_deviations(memory))
+        precision, parts = in_standard_errors(_deviations(memory))
+        scores = pytrees.scale(memory.threshold, jax.tree.map(jnp.divide, parts.magnitudes, levels))
         demand = _demand(scores, memory.threshold)
-        model = jax.tree.map(
-            divide, parts.rebuild(lambda m, s: m * (s > demand), scores), precision
-        )
+        selected = parts.rebuild(lambda magnitude, score: magnitude * (score > demand), scores)
+        model = jax.tree.map(divide, selected, precision)
         centre = pytrees.select(dithers.is_searching(memory.dither), state.centre, model)
         return Restart(centre, state.iterate, state.dual, memory._replace(relief=relief))
 
