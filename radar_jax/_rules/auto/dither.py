@@ -101,7 +101,7 @@ def with_random_signs(tree: Tree, count: jax.Array) -> Tree:
     offset, mask = (hashed.mix(count.astype(jnp.uint32), *map(np.uint32, (i, i))) for i in (1, 2))
     start, signed = 0, []
     for leaf in leaves:
-        index = jnp.full(leaf.shape, np.uint32(start % 2**32))
+        index = jnp.full_like(leaf, np.uint32(start % 2**32), jnp.uint32)
         for axis in range(leaf.ndim):
             stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             index += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
