@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
+from radar_jax.estimators._rows import Compressed
 from radar_jax.estimators._stream.dense import DenseBlock
 from radar_jax.estimators._stream.repeats import Repeats, _counted
 from radar_jax.estimators._stream.slots import Slots
@@ -30,20 +31,22 @@ def test_products_match_numpy(precision, tolerance, width, outputs, seed, rows, 
     rng, x = draw(seed, rows, width)
     x, chosen = x.astype(precision), np.array([0, 3, 7])
     if is_sparse:
-        block = SparseBlock(sparse.csr_array(x), centred=True)
+        block, _ = SparseBlock.of(Compressed.of(x), np.arange(width), centred=True)
     else:
         block = DenseBlock(x, centred=True, size=4)
     z, (h, r), coef = x - block.origin, rng.random((2, outputs, rows)), rng.random((outputs, width))
-    starts, places, values = block.columns(chosen)
-    columns = sparse.csc_array((values, places, starts), (rows, 3))
+    firsts, lasts, places, values = block.columns(chosen)
+    columns = np.zeros((3, rows))
+    for column, cells in zip(columns, map(slice, firsts, lasts), strict=True):
+        column[places[cells] if is_sparse else slice(None)] = values[cells]
     part, few = z[:, chosen], np.stack([coef, 1 - coef]).take(chosen, axis=2)
     for found, expected in [
-        (block.scores(coef, 1 - coef), np.stack([coef, 1 - coef]) @ z.T),
+        (block.scores(np.stack([coef, 1 - coef])), np.stack([coef, 1 - coef]) @ z.T),
         (block.pull_back(r), r @ z),
-        (block.moments(h, r), np.stack([h @ (x != 0), h @ z, h @ z**2, r @ z], axis=2)),
+        (block.moments(h, r), np.stack([h @ (x != 0), h @ z, h @ z**2, r @ z])),
         (block.narrowed(chosen).gram(h), np.einsum("ki,ia,ib->kab", h, part, part)),
-        (block.narrowed(chosen).scores(*few), few @ part.T),
-        (columns.toarray(), part),
+        (block.narrowed(chosen).scores(few), few @ part.T),
+        (columns.T, part),
     ]:
         np.testing.assert_allclose(found, expected, atol=tolerance)
 
@@ -94,7 +97,7 @@ def test_a_column_gets_its_slot_once_it_has_been_seen_often_enough(tiers):
     x = sparse.random_array((60, 40), density=0.08, format="csr", rng=0)
     held = np.arange(40, 40 + 100_000 * tiers)
     slots, cells = Slots.holding(held, 40 + len(held)), x.toarray()
-    found = slots.admit(x).tocoo()
+    found = slots.admit(Compressed.of(x)).to_scipy().tocoo()
     restored = sparse.coo_array((found.data, (found.row, slots.columns[found.col])), x.shape)
     is_admitted = (cells != 0).cumsum(axis=0) >= (tiers + 1) ** 2
     np.testing.assert_array_equal(restored.toarray(), cells * is_admitted)

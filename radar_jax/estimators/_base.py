@@ -33,6 +33,7 @@ class LinearEstimator(BaseEstimator):
     max_iter: int
     progress: bool
     random_state: Any
+    n_features_in_: int
     _losses: tuple[str, ...]
 
     def _encode(
@@ -57,7 +58,8 @@ class LinearEstimator(BaseEstimator):
         x = _inputs.features(self, X, reset=reset)
         weights = _inputs.sample_weights(sample_weight, x.shape[0])
         y = y if hasattr(y, "shape") else np.asarray(y)
-        check_consistent_length(x, y)
+        if np.shape(y)[:1] != x.shape[:1]:
+            check_consistent_length(x, y)
         targets, weights, loss = self._encode(
             y, weights, reset=reset, streaming=streaming, **labels
         )
@@ -106,10 +108,13 @@ class LinearEstimator(BaseEstimator):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
 
-    def _set_model(self, flat: sparse.csr_array, intercept: np.ndarray) -> None:
-        if not (np.all(np.isfinite(flat.data)) and np.all(np.isfinite(intercept))):
+    def _set_model(self, cells: np.ndarray, values: np.ndarray, intercept: np.ndarray) -> None:
+        """`cells` are the places of the `values` in the flattened coefficients."""
+        if not (np.isfinite(values).all() and np.isfinite(intercept).all()):
             raise FloatingPointError("The model overflowed: X or y holds values too extreme.")
-        self._publish(flat.toarray().reshape(len(intercept), -1), np.array(intercept))
+        coef = np.zeros((len(intercept), self.n_features_in_))
+        coef.put(cells, values)
+        self._publish(coef, np.array(intercept))
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from radar_jax._support import checks
 from radar_jax.estimators._fit.estimator import FittingEstimator
+from radar_jax.estimators._inputs import is_finite_vector
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._stream.estimator import StreamingEstimator
 
@@ -124,8 +125,9 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
     def _encode(
         self, y: Any, weights: np.ndarray, *, reset: bool, streaming: bool, classes: Any = None
     ) -> tuple[np.ndarray, np.ndarray, Loss]:
-        y = column_or_1d(y, warn=True)
-        assert_all_finite(y, input_name="y")
+        if not is_finite_vector(y):
+            y = column_or_1d(y, warn=True)
+            assert_all_finite(y, input_name="y")
         if not streaming:
             check_classification_targets(y)
             if len(present := np.unique(y[weights > 0])) == 1:
@@ -138,20 +140,19 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         elif classes is not None and not np.array_equal(np.unique(classes), self.classes_):
             raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}.")
 
-        is_member = y[:, None] == self.classes_
+        is_member = (y == self.classes_[:, None]).T  # reductions over the classes are then fast
         if len(unknown := y[~is_member.any(axis=1)]):
             raise ValueError(
                 f"y holds the unknown label {unknown.tolist()[0]!r}; classes are {self.classes_!r}."
             )
-        weights = weights * (is_member @ self._class_weights(weights @ is_member, streaming))
+        if self.class_weight is not None:
+            weights = weights * (is_member @ self._class_weights(weights @ is_member, streaming))
         if len(self.classes_) == 2:
             return is_member[:, 1:].astype(float), weights, Loss(self.loss)
         name = "multinomial" if self.loss == "logistic" else self.loss
-        return is_member.astype(float), weights, Loss(name)
+        return is_member.astype(float, order="C"), weights, Loss(name)
 
     def _class_weights(self, totals: np.ndarray, streaming: bool) -> np.ndarray:
-        if self.class_weight is None:
-            return np.ones(len(totals))
         if isinstance(self.class_weight, dict):
             labels = self.classes_.tolist()
             # Spare keys are fine if every class has one, since a fold may lack a class.

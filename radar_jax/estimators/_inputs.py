@@ -1,5 +1,6 @@
 """Checks of the estimators' input, beyond scikit-learn's own."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ def features(estimator: Any, X: Any, *, reset: bool) -> Matrix:
     """A finite dense or canonical CSR matrix, in its own dtype and without a copy if possible."""
     if not sparse.issparse(X) and getattr(getattr(X, "dtype", None), "kind", None) == "V":
         X = np.asarray(X).astype(np.float32)  # bfloat16 and its kin
-    x = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+    x = X
+    if reset or not _is_as_before(estimator, X):
+        x = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
     if x.dtype.kind not in "biuf":
         raise ValueError(f"Input X must hold real numbers, got dtype {x.dtype}.")
     if x.dtype.itemsize > 8:
@@ -29,6 +32,23 @@ def features(estimator: Any, X: Any, *, reset: bool) -> Matrix:
             x.sum_duplicates()
     check_finite(x)
     return x
+
+
+def _is_as_before(estimator: Any, X: Any) -> bool:
+    """Whether scikit-learn's checks, which cost as much as a thousand short rows, must pass."""
+    return (
+        type(X) in (np.ndarray, sparse.csr_array, sparse.csr_matrix)
+        and X.dtype.kind in "biuf"
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and X.shape[0] > 0
+        and not hasattr(estimator, "feature_names_in_")
+    )
+
+
+def is_finite_vector(y: Any) -> bool:
+    """Whether y is plain numbers, which need none of scikit-learn's checks."""
+    is_plain = type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"
+    return is_plain and bool(np.isfinite(y).all())
 
 
 def sample_weights(sample_weight: Any, count: int) -> np.ndarray:
@@ -83,6 +103,7 @@ def check_memory(width: int, bytes_per_feature: int) -> None:
         )
 
 
+@functools.cache
 def _memory() -> float:
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -8,6 +8,7 @@ from sklearn.utils import check_array
 
 from radar_jax._support import checks
 from radar_jax.estimators._fit.estimator import FittingEstimator
+from radar_jax.estimators._inputs import is_finite_vector
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._stream.estimator import StreamingEstimator
 
@@ -120,7 +121,9 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
     def _encode(
         self, y: Any, weights: np.ndarray, *, reset: bool, streaming: bool, classes: Any = None
     ) -> tuple[np.ndarray, np.ndarray, Loss]:
-        y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
+        if not is_finite_vector(y):
+            y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
+        y = y.astype(float, copy=False)
         if reset:
             self._is_target_flat = y.ndim == 1
         if self.loss == "poisson" and y.min() < 0:

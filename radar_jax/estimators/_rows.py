@@ -8,42 +8,67 @@ from scipy import sparse
 from radar_jax.estimators._matrix import Matrix, as_float
 
 
+class Compressed(NamedTuple):
+    """Sparse rows as the stream's loops read them. SciPy's constructor costs as much as a loop.
+
+    Unsigned indices spare those loops a check for negative ones.
+    """
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    shape: tuple[int, int]
+
+    @staticmethod
+    def of(x: Matrix, first: int = 0, last: int | None = None) -> "Compressed":
+        """Some rows of any matrix, in its own memory where the types allow."""
+        if isinstance(x, np.ndarray):
+            x = sparse.csr_array(as_float(x))  # SciPy has no half precision
+        starts = x.indptr[first : None if last is None else last + 1]
+        cells = slice(starts[0], starts[-1])
+        data, indices = np.ascontiguousarray(as_float(x.data[cells])), x.indices[cells]
+        indices = indices.view("u4") if indices.itemsize == 4 else indices.astype("u4")
+        starts = (starts - starts[0]).astype(np.uint64)
+        return Compressed(data, indices, starts, (len(starts) - 1, x.shape[1]))
+
+    def to_scipy(self) -> sparse.csr_array:
+        parts = self.data, self.indices.astype(np.int64), self.indptr.astype(np.int64)
+        return sparse.csr_array(parts, shape=self.shape)
+
+
 class Rows(NamedTuple):
-    x: Matrix
+    x: Matrix  # or `Compressed`
     targets: np.ndarray
     weights: np.ndarray
 
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.x, np.ndarray)
+
     def part(self, first: int, last: int | None = None) -> "Rows":
-        last = len(self.weights) if last is None else min(last, len(self.weights))
-        if not sparse.issparse(self.x):
-            return Rows(self.x[first:last], self.targets[first:last], self.weights[first:last])
-        starts = self.x.indptr[first : last + 1]
-        cells = slice(starts[0], starts[-1])
-        parts = self.x.data[cells], self.x.indices[cells], starts - starts[0]
-        x = sparse.csr_array(parts, shape=(last - first, self.x.shape[1]))
+        x = Compressed.of(self.x, first, last) if self.is_sparse else self.x[first:last]
         return Rows(x, self.targets[first:last], self.weights[first:last])
 
     def take(self, is_kept: np.ndarray) -> "Rows":
-        return self if is_kept.all() else Rows(*(field[is_kept] for field in self))
+        if is_kept.all():
+            return self
+        x = self.x.to_scipy() if isinstance(self.x, Compressed) else self.x
+        return Rows(x[is_kept], self.targets[is_kept], self.weights[is_kept]).part(0)
 
     def join(self, other: "Rows") -> "Rows":
         """Both, in memory of their own. They are sparse if either brings sparse rows."""
-        parts = [each.x for each in (self, other) if len(each.weights)] or [other.x]
-        if any(sparse.issparse(part) for part in parts):
-            x = _stack([part if sparse.issparse(part) else _compressed(part) for part in parts])
+        parts = [each for each in (self, other) if len(each.weights)] or [other]
+        if any(part.is_sparse for part in parts):
+            x: Matrix = _stack([Compressed.of(part.x) for part in parts])
         else:
-            x = np.concatenate(parts)
+            x = np.concatenate([part.x for part in parts])
         return Rows(x, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
 
 
-def _compressed(x: np.ndarray) -> Matrix:
-    return sparse.csr_array(as_float(x))  # SciPy has no half precision
-
-
-def _stack(parts: list[Matrix]) -> Matrix:
-    """Several times as fast as SciPy's `vstack` on small parts."""
-    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
-    data = np.concatenate([part.data[: part.nnz] for part in parts])
-    indices = np.concatenate([part.indices[: part.nnz] for part in parts])
-    starts = lengths.cumsum(dtype=indices.dtype)
-    return sparse.csr_array((data, indices, starts), shape=(len(starts) - 1, parts[0].shape[1]))
+def _stack(parts: list[Compressed]) -> Compressed:
+    """One part or two."""
+    first, *others = parts
+    starts = np.concatenate([first.indptr, *(each.indptr[1:] + len(first.data) for each in others)])
+    data = np.concatenate([part.data for part in parts])
+    indices = np.concatenate([part.indices for part in parts])
+    return Compressed(data, indices, starts, (len(starts) - 1, first.shape[1]))

@@ -40,7 +40,7 @@ class FittingEstimator(LinearEstimator):
                 else:
                     path = search.down_to(float(self.alpha or 0), self.tol)
             coef = _stacked(path.models, structure.outputs * problem.width)
-            self._set_model(coef[[path.chosen]], path.models[path.chosen].intercept)
+            self._set_model(*path.models[path.chosen])
             self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), path.relaxation
             self.n_iter_, self.ignored_rows_ = max(path.passes, 1), problem.ignored_rows
             self.path_ = Bunch(coef=coef, alpha=path.alphas, validation_loss=path.validation_loss)

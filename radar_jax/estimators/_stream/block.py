@@ -10,9 +10,10 @@ import numpy as np
 
 
 class Columns(NamedTuple):
-    """Some columns of a block, in compressed sparse column form."""
+    """Where some columns' cells lie in `values`. A column that every row holds needs no `rows`."""
 
-    starts: np.ndarray
+    firsts: np.ndarray
+    lasts: np.ndarray
     rows: np.ndarray
     values: np.ndarray
 
@@ -23,14 +24,11 @@ class Block(Protocol):
     origin: np.ndarray
     counts: np.ndarray  # of the cells stored in each column
 
-    def scores(self, coef: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The sum over columns of coef · x, for a model and its probe: (2, outputs, rows)."""
+    def scores(self, coefs: np.ndarray) -> np.ndarray:
+        """The sum over columns of coef · x. The first axis is for a model and its probe."""
 
     def moments(self, curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """The sums over rows of h · [the cell is not zero], h · x, h · x² and r · x.
-
-        The shape is (outputs, columns, 4), so that a sparse cell touches one line of the cache.
-        """
+        """Stacked sums over rows: of h · [the cell is not zero], h · x, h · x² and r · x."""
 
     def gram(self, curvature: np.ndarray) -> np.ndarray:
         """The sum over rows of h · x xᵀ."""

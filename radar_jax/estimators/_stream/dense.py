@@ -38,22 +38,21 @@ class DenseBlock:
     def tiles(self) -> Array:
         return self.x.reshape(-1, self.height, self.x.shape[1])
 
-    def scores(self, coef: Array, other: Array) -> Array:
+    def scores(self, coefs: Array) -> Array:
         if self.width > self.size:
-            used = np.flatnonzero(((coef != 0) | (other != 0)).any(axis=0))
+            used = np.flatnonzero(coefs.any(axis=(0, 1)))
             if len(used) <= self.size:
-                return self.narrowed(used).scores(coef[:, used], other[:, used])
-        both, scale = self._normalised(np.concatenate([coef, other]), self.x.shape[1])
+                return self.narrowed(used).scores(coefs.take(used, axis=2))
+        both, scale = self._normalised(np.concatenate(coefs), self.x.shape[1])
         with jax.enable_x64(True):
             parts = [_scores(tile, both) for tile in self.tiles]
         scores = np.multiply(np.concatenate(parts)[: self.count].T, scale, order="C")
-        return np.asarray(scores.reshape(2, len(coef), -1))
+        return np.asarray(scores.reshape(2, coefs.shape[1], -1))
 
     def moments(self, curvature: Array, residual: Array) -> Array:
         (h, first), (r, last) = self._by_tile(curvature), self._by_tile(residual)
         zeros = [-self.origin.astype(self.dtype)] * len(self.tiles)
-        sums = self._sum(_moments, zeros, h, r)
-        return _interleaved(sums, first.ravel(), last.ravel())
+        return self._sum(_moments, zeros, h, r) * np.array([first, first, first, last])
 
     def gram(self, curvature: Array) -> Array:
         h, scale = self._by_tile(curvature)
@@ -74,8 +73,8 @@ class DenseBlock:
 
     def columns(self, chosen: Array) -> Columns:
         values = _transposed(self.x[: self.count], chosen.astype(np.uint64))
-        rows = np.tile(np.arange(self.count, dtype=np.uint16), len(chosen))
-        return Columns(np.arange(len(chosen) + 1) * self.count, rows, values.ravel())
+        starts = np.arange(len(chosen) + 1, dtype=np.uint32) * np.uint32(self.count)
+        return Columns(starts[:-1], starts[1:], np.zeros(0, np.uint16), values.ravel())
 
     def _normalised(self, values: Array, length: int) -> tuple[Array, Array]:
         """Padded values of at most one, whatever the units of targets and weights, and a scale."""
@@ -114,17 +113,6 @@ def _padded(count: int, height: int, width: int, dtype: np.dtype) -> Array:
 
 
 @kernel
-def _interleaved(sums: Array, h_scale: Array, r_scale: Array) -> Array:
-    """Sums of the shape (4, outputs, columns) as a `Block`'s moments."""
-    moments = np.empty((sums.shape[1], sums.shape[2], 4))
-    for k in range(sums.shape[1]):
-        for j in range(sums.shape[2]):
-            for kind in range(4):
-                moments[k, j, kind] = sums[kind, k, j] * (h_scale[k] if kind < 3 else r_scale[k])
-    return moments
-
-
-@kernel
 def _gather(x: Array, chosen: Array, found: Array) -> None:
     """Copy the chosen columns to the first of `found`, and clear its others."""
     for i in range(len(x)):
@@ -136,7 +124,7 @@ def _gather(x: Array, chosen: Array, found: Array) -> None:
 
 @kernel
 def _transposed(x: Array, chosen: Array) -> Array:
-    found = np.empty((len(chosen), len(x)))
+    found = np.empty((len(chosen), len(x)), x.dtype)
     for first in range(0, len(x), _BAND):
         band = x[first : first + _BAND]
         for place in range(len(chosen)):

@@ -1,8 +1,12 @@
-"""Coordinate descent on a quadratic with a weighted elastic net penalty, one output at a time."""
+"""Coordinate descent on a quadratic with a weighted elastic net penalty, one output at a time.
+
+A first axis of length two is for the model and its probe.
+"""
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel
+from radar_jax.estimators._compiled import kernel, ordered_kernel
+from radar_jax.estimators._stream.summary import COEF, DIAGONAL, MEAN, PROBE, PULL
 
 Array = np.ndarray
 
@@ -18,42 +22,63 @@ def shrink(alone: float, curvature: float, threshold: float, ridge: float, lowes
 
 @kernel
 def descend_gram(
-    gram: Array,
-    coef: Array,
-    pull: Array,
+    grams: Array,
+    fields: Array,
+    working: Array,
     threshold: Array,
     ridge: Array,
     lowest: float,
     sweeps: int,
-    tolerance: float,
-) -> None:
-    """Update `coef` and `pull` until a sweep gains less than `tolerance`."""
-    for _ in range(sweeps):
-        gain = 0.0
-        for j in range(len(coef)):
-            curvature = gram[j, j]
-            new = shrink(pull[j] + curvature * coef[j], curvature, threshold[j], ridge[j], lowest)
-            change = new - coef[j]
-            if change != 0:
-                coef[j], line = new, gram[j]
-                gain += curvature * change * change
-                for other in range(len(coef)):
-                    pull[other] -= change * line[other]
-        if gain <= tolerance:
-            break
+    tolerance: Array,
+) -> tuple[Array, Array]:
+    """The working set's coefficients and pulls, once a sweep gains less than `tolerance`."""
+    coefs, pulls = np.empty(threshold.shape), np.empty(threshold.shape)
+    for k in range(len(grams)):
+        gram, coef, pull = grams[k], coefs[k], pulls[k]
+        for j in range(len(working)):
+            coef[j], pull[j] = fields[COEF, k, working[j]], fields[PULL, k, working[j]]
+        for _ in range(sweeps):
+            gain = 0.0
+            for j in range(len(coef)):
+                curvature = gram[j, j]
+                alone = pull[j] + curvature * coef[j]
+                new = shrink(alone, curvature, threshold[k, j], ridge[k, j], lowest)
+                change = new - coef[j]
+                if change != 0:
+                    coef[j] = new
+                    gain += curvature * change * change
+                    for other in range(len(coef)):
+                        pull[other] -= change * gram[j, other]
+            if gain <= tolerance[k]:
+                break
+    return coefs, pulls
 
 
 @kernel
+def working_changes(
+    model: Array, probe: Array, working: Array, fields: Array, origin: Array, offset: Array
+) -> tuple[Array, Array]:
+    """The changes that lead to these coefficients, and their `shifts` for `descend_rows`."""
+    changes, shifts = np.empty((2, *model.shape)), np.zeros((2, len(model), 2))
+    for p, new in enumerate((model, probe)):
+        for k in range(len(model)):
+            for place, j in enumerate(working):
+                changes[p, k, place] = change = new[k, place] - fields[COEF, k, j]
+                shifts[p, k, 0] -= change * (fields[MEAN, k, j] - origin[j])
+                shifts[p, k, 1] += change * offset[k, j]
+    return changes, shifts
+
+
+@ordered_kernel
 def descend_rows(
-    starts: Array,
-    rows: Array,
-    values: Array,
+    columns: tuple[Array, ...],
     chosen: Array,
-    fields: tuple[Array, ...],
-    threshold: Array,
-    ridge: Array,
+    fields: Array,
+    origin: Array,
+    sums: Array,
+    past: tuple[Array, ...],
+    terms: tuple[Array, Array, Array, Array],
     lowest: float,
-    past_total: Array,
     h: Array,
     moves: Array,
     shifts: Array,
@@ -62,62 +87,103 @@ def descend_rows(
 
     The block's rows supply its cross terms, and the past acts as one more row, at its mean. Row i's
     score has moved by moves[i] + shifts[0] since `pull` was exact, and the past's by shifts[1].
-    Both are kept up to date.
+    Both are kept up to date. `sums` are the block's of h · x.
     """
-    coef, pull, diagonal, centre, offset = fields
-    changes = np.zeros(threshold.shape)
+    (firsts, lasts, rows, values), (past_total, offset, _) = columns, past
+    threshold, ridge, probe_threshold, probe_ridge = terms
+    changes = np.zeros((2, *threshold.shape))
     for k in range(len(h)):
-        weights, moved = h[k], moves[k]
+        weights, model, probe = h[k], moves[0, k], moves[1, k]
+        common, behind = shifts[0, k, 0], shifts[0, k, 1]
+        probe_common, probe_behind = shifts[1, k, 0], shifts[1, k, 1]
         for place in range(len(chosen)):
-            j, bar = chosen[place], threshold[k, place]
-            if abs(pull[k, j]) <= bar and coef[k, j] == 0:
+            j, first, last = np.uint64(chosen[place]), firsts[place], lasts[place]
+            coef, pull, diagonal = fields[COEF, k, j], fields[PULL, k, j], fields[DIAGONAL, k, j]
+            if (coef == 0) & (abs(pull) <= probe_threshold[k, place]):
                 continue
-            first, last = np.uint64(starts[place]), np.uint64(starts[place + 1])
-            common, is_full = shifts[k, 0], starts[place + 1] - starts[place] == len(moved)
-            lost = past_total[k] * shifts[k, 1] * (centre[k, j] + offset[k, j])
-            if is_full:  # the same sum, in a form that vectorises
-                for i in range(last - first):
-                    lost += weights[i] * values[first + i] * (moved[i] + common)
+            is_full, lost, probe_lost = last - first == len(weights), 0.0, 0.0
+            if is_full:
+                lost, probe_lost = _full_products(values[first:last], weights, model, probe)
             else:
                 for cell in range(first, last):
-                    lost += weights[rows[cell]] * values[cell] * (moved[rows[cell]] + common)
-            alone = pull[k, j] - lost + diagonal[k, j] * coef[k, j]
-            change = shrink(alone, diagonal[k, j], bar, ridge[k, place], lowest) - coef[k, j]
-            changes[k, place] = change
-            shifts[k, 0] -= change * centre[k, j]
-            shifts[k, 1] += change * offset[k, j]
+                    weighted = weights[rows[cell]] * values[cell]
+                    lost += weighted * model[rows[cell]]
+                    probe_lost += weighted * probe[rows[cell]]
+            centre = fields[MEAN, k, j] - origin[j]
+            alone, past_sum = pull + diagonal * coef, past_total[k] * (centre + offset[k, j])
+            lost += common * sums[k, j] + behind * past_sum
+            probe_lost += probe_common * sums[k, j] + probe_behind * past_sum
+            bar, probe_bar = threshold[k, place], probe_threshold[k, place]
+            one = shrink(alone - lost, diagonal, bar, ridge[k, place], lowest) - coef
+            one = 0.0 if (coef == 0) & (abs(pull) <= bar) else one
+            other = shrink(alone - probe_lost, diagonal, probe_bar, probe_ridge[k, place], lowest)
+            other -= coef
+            changes[0, k, place], changes[1, k, place] = one, other
+            common, behind = common - one * centre, behind + one * offset[k, j]
+            probe_common -= other * centre
+            probe_behind += other * offset[k, j]
+            if (one == 0) & (other == 0):
+                continue
             if is_full:
-                for i in range(last - first):
-                    moved[i] += change * values[first + i]
-            elif change != 0:
+                _add_full(values[first:last], one, other, model, probe)
+            else:
                 for cell in range(first, last):
-                    moved[rows[cell]] += change * values[cell]
+                    i, x = rows[cell], values[cell]
+                    model[i] += one * x
+                    probe[i] += other * x
+        shifts[0, k, 0], shifts[0, k, 1] = common, behind
     return changes
 
 
 @kernel
-def lower_pull(pull: Array, lost: Array, centre: Array, offset: Array, past_move: Array) -> None:
-    """Take from `pull` what the block's rows have `lost`, and what the past's mean has."""
-    for k in range(len(pull)):
-        for j in range(pull.shape[1]):
-            pull[k, j] -= lost[k, j] + past_move[k] * (centre[k, j] + offset[k, j])
+def _full_products(x: Array, h: Array, model: Array, probe: Array) -> tuple[float, float]:
+    one = other = 0.0
+    for i in range(len(x)):
+        one += h[i] * x[i] * model[i]
+        other += h[i] * x[i] * probe[i]
+    return one, other
 
 
 @kernel
-def mean_shifts(changes: Array, chosen: Array, centre: Array, offset: Array) -> Array:
-    """The `shifts` of `descend_rows` that follow from each set of changes to the chosen columns."""
-    shifts = np.zeros((len(changes), len(centre), 2))
-    for p in range(len(changes)):
-        for k in range(len(centre)):
-            for place, j in enumerate(chosen):
-                shifts[p, k, 0] -= changes[p, k, place] * centre[k, j]
-                shifts[p, k, 1] += changes[p, k, place] * offset[k, j]
-    return shifts
+def _add_full(x: Array, one: float, other: float, model: Array, probe: Array) -> None:
+    for i in range(len(x)):
+        model[i] += one * x[i]
+        probe[i] += other * x[i]
 
 
 @kernel
-def add_at(values: Array, chosen: Array, changes: Array) -> None:
-    """`values[:, chosen] += changes`, several times as fast."""
-    for k in range(len(values)):
-        for place, j in enumerate(chosen):
-            values[k, j] += changes[k, place]
+def lower_pull(
+    fields: Array, lost: Array, origin: Array, past: tuple[Array, ...], shifts: Array
+) -> None:
+    """Take from the pull what the block's rows have `lost`, and what the past's mean has."""
+    past_total, offset, _ = past
+    for k in range(len(lost)):
+        pull, mean, past_move = fields[PULL, k], fields[MEAN, k], past_total[k] * shifts[0, k, 1]
+        for j in range(len(origin)):
+            pull[j] -= lost[k, j] + past_move * ((mean[j] - origin[j]) + offset[k, j])
+
+
+@kernel
+def apply_changes(
+    fields: Array,
+    working: Array,
+    inner: Array,
+    past_gram: Array,
+    others: Array,
+    outer: Array,
+    past_diagonal: Array,
+) -> None:
+    """Move the model and its probe, and take from the pull what the past's curvature undoes."""
+    for k in range(fields.shape[1]):
+        coef, probe, pull = fields[COEF, k], fields[PROBE, k], fields[PULL, k]
+        for j in range(len(coef)):
+            probe[j] = coef[j]
+        for place, j in enumerate(working):
+            undone = 0.0
+            for other in range(len(working)):
+                undone += past_gram[k, place, other] * inner[0, k, other]
+            pull[j] -= undone
+            coef[j], probe[j] = coef[j] + inner[0, k, place], coef[j] + inner[1, k, place]
+        for place, j in enumerate(others):
+            pull[j] -= past_diagonal[k, j] * outer[0, k, place]
+            coef[j], probe[j] = coef[j] + outer[0, k, place], coef[j] + outer[1, k, place]

@@ -74,8 +74,7 @@ class StreamingEstimator(LinearEstimator):
         parts = np.concatenate(values), np.concatenate(cells), np.cumsum([0, *map(len, cells)])
         shape = len(points), len(model.intercept) * stream.waiting.x.shape[1]
         self.path_ = Bunch(coef=sparse.csr_array(parts, shape=shape), rows=np.array(rows))
-        last = model.values, model.cells, [0, len(model.cells)]
-        self._set_model(sparse.csr_array(last, shape=(1, shape[1])), model.intercept)
+        self._set_model(model.cells, model.values, model.intercept)
         self.running_score_ = stream.learner.monitor.score if stream.learner else 0.0
 
     def __getstate__(self) -> dict[str, Any]:

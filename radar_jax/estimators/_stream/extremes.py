@@ -11,37 +11,60 @@ _FEWEST_CELLS = 6  # in a column of the block, to say what is usual
 _USUAL_SHARE, _WILD = 0.9, 1000.0  # wild is this many times as far out as that share of the cells
 
 
-def extreme_rows(block: Block, moments: Array, diagonal: Array, count: int) -> Array:
-    """A mask of the rows. A lasting change of scale soon fills a block, and so is not extreme."""
-    is_extreme = np.zeros(count, bool)
-    suspects = np.flatnonzero(_suspects(moments, diagonal, block.counts))
+def extreme_rows(block: Block, moments: Array, diagonal: Array, count: int) -> Array | None:
+    """A mask of the rows, if any. A lasting change of scale soon fills a block, and so is usual."""
+    suspects = _suspects(moments[2], diagonal, block.counts)
     if not len(suspects):
-        return is_extreme
-    starts, rows, values = block.columns(suspects)
-    counts = np.diff(starts)
-    cells = np.zeros((len(suspects), count))
-    cells[np.arange(len(suspects)).repeat(counts), rows] = values
-    cells += block.origin[suspects, None]
-    cells = cells[np.count_nonzero(cells, axis=1) >= _FEWEST_CELLS]
-    cells[cells == 0] = np.nan
-    median = _quantile(cells, 0.5)
-    distance = np.abs(cells - median)
-    usual = _quantile(distance, _USUAL_SHARE)
-    return np.asarray((distance > _WILD * np.where(usual > 0, usual, np.abs(median))).any(axis=0))
-
-
-def _quantile(cells: Array, share: float) -> Array:
-    """Of each line's numbers, as a column. NumPy's `nanquantile` loops over the lines in Python."""
-    place = (share * (np.count_nonzero(~np.isnan(cells), axis=1) - 1)).astype(int)
-    return np.take_along_axis(np.sort(cells, axis=1), place[:, None], axis=1)
+        return None
+    is_extreme = _wild_rows(*block.columns(suspects), block.origin[suspects], count)
+    return is_extreme if 0 < np.count_nonzero(is_extreme) < count else None
 
 
 @kernel
-def _suspects(moments: Array, diagonal: Array, counts: Array) -> Array:
-    found = np.zeros(diagonal.shape[1], np.bool_)
-    for j in range(len(found)):
-        if counts[j] >= _FEWEST_CELLS:
-            for k in range(len(diagonal)):
-                is_calm = moments[k, j, 2] <= _SUSPICIOUS * diagonal[k, j]
-                found[j] |= not is_calm  # NaN is not calm
-    return found
+def _suspects(squares: Array, diagonal: Array, counts: Array) -> Array:
+    is_suspect = np.zeros(len(counts), np.bool_)
+    for k in range(len(diagonal)):
+        for j in range(len(counts)):
+            is_calm = squares[k, j] <= _SUSPICIOUS * diagonal[k, j]  # NaN is not calm
+            is_suspect[j] |= (counts[j] >= _FEWEST_CELLS) & (not is_calm)
+    return np.nonzero(is_suspect)[0]
+
+
+@kernel
+def _wild_rows(
+    firsts: Array, lasts: Array, rows: Array, values: Array, origin: Array, count: int
+) -> Array:
+    is_wild, cells = np.zeros(count, np.bool_), np.empty(count)
+    for j in range(len(firsts)):
+        column, size = values[firsts[j] : lasts[j]], 0
+        for value in column:
+            cells[size] = value + origin[j]
+            size += cells[size] != 0
+        if size < _FEWEST_CELLS:
+            continue
+        median = _quantile(cells[:size], 0.5)
+        for place in range(size):
+            cells[place] = abs(cells[place] - median)
+        usual = _quantile(cells[:size], _USUAL_SHARE) or abs(median)
+        for place, value in enumerate(column):
+            if abs(value + origin[j] - median) > _WILD * usual and value + origin[j] != 0:
+                is_wild[place if len(column) == count else rows[firsts[j] + place]] = True
+    return is_wild
+
+
+@kernel
+def _quantile(cells: Array, share: float) -> float:
+    """Hoare's selection, which reorders the cells. Numba's own takes seconds to compile."""
+    rank, low, high = int(share * (len(cells) - 1)), 0, len(cells) - 1
+    while low < high:
+        pivot, left, right = cells[rank], low, high
+        while left <= right:
+            while cells[left] < pivot:
+                left += 1
+            while cells[right] > pivot:
+                right -= 1
+            if left <= right:
+                cells[left], cells[right] = cells[right], cells[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < rank else low, right if rank < left else high
+    return cells[rank]  # type: ignore[no-any-return]

@@ -1,16 +1,18 @@
 """Learning from one block: predict it, tune the penalty, add it to the summary, and solve."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._matrix import Matrix
-from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._rows import Compressed, Rows
 from radar_jax.estimators._stream import expansion, step
 from radar_jax.estimators._stream import summary as summaries
+from radar_jax.estimators._stream.archive import Archive
 from radar_jax.estimators._stream.block import Block
 from radar_jax.estimators._stream.dense import DenseBlock
 from radar_jax.estimators._stream.extremes import extreme_rows
@@ -44,10 +46,11 @@ class Start(NamedTuple):
 
 
 class Expanded(NamedTuple):
-    """A block as the model sees it. All but `block` and `loss` carry the rows' weights."""
+    """A block as the model sees it. Its losses, r and h carry the rows' weights."""
 
     block: Block
     loss: Loss
+    targets: Array
     losses: Array  # of each row, for the model, its probe and the constant model
     r: Array
     h: Array
@@ -58,7 +61,9 @@ class Expanded(NamedTuple):
 class Learner:
     """The model and its statistics. `learn` changes it in place."""
 
+    width: int
     summary: Summary
+    archive: Archive | None  # once a block has left some columns out
     monitor: Monitor
     slots: Slots | None
     repeats: Repeats
@@ -75,42 +80,52 @@ class Learner:
         """A constant model, or the start, for a stream that begins with these rows."""
         width, outputs, slots = rows.x.shape[1], settings.structure.outputs, None
         is_whole = summaries.working_size(outputs, width) == width
-        if sparse.issparse(rows.x) and width > _WIDEST_UNSLOTTED:
-            slots = Slots.holding(np.unique(start.coef.indices if start else np.arange(0)), width)
-        summary = Summary.empty(outputs, len(slots.columns) if slots else width, is_whole=is_whole)
+        features = columns = np.arange(0 if rows.is_sparse and not is_whole else width)
+        if start and not len(columns):
+            features = columns = np.unique(start.coef.indices).astype(np.int64)
+        if rows.is_sparse and width > _WIDEST_UNSLOTTED:
+            slots, columns = Slots.holding(features, width), np.arange(len(features))
+        summary = Summary.empty(outputs, columns, is_whole=is_whole)
         mean = np.average(rows.targets, axis=0, weights=rows.weights)
         if start:
-            summary.coef = (start.coef[:, slots.columns] if slots else start.coef).toarray()
-            summary.coef[:, slots.used if slots else width :] = 0
-            summary.level, summary.probe = start.intercept.copy(), summary.coef.copy()
+            summary.coef[:] = summary.probe[:] = start.coef[:, features].toarray()
+            summary.level = start.intercept.astype(float)
         elif settings.loss.is_regression:
             summary.level = settings.loss.standardise(*rows[1:], settings.fit_intercept)[0]
         elif settings.fit_intercept:
             summary.level = expansion.constant_scores(settings.loss, mean, len(rows.weights))
         monitor = Monitor(mean, rows.targets.mean(axis=0), rows.targets[0].copy())
-        return Learner(summary, monitor, slots, Repeats.none(), *np.zeros((2, outputs)))
+        means = np.zeros((2, outputs))
+        return Learner(width, summary, None, monitor, slots, Repeats.none(), *means)
 
     def copy(self) -> "Learner":
-        parts = self.summary.copy(), dataclasses.replace(self.monitor)
-        slots = self.slots.copy() if self.slots else None
-        return dataclasses.replace(self, summary=parts[0], monitor=parts[1], slots=slots)
+        new = dataclasses.replace(self, summary=self.summary.copy())
+        new.archive, new.slots = (
+            self.archive and self.archive.copy(),
+            self.slots and self.slots.copy(),
+        )
+        new.monitor = dataclasses.replace(self.monitor)
+        return new
+
+    @property
+    def features(self) -> Array:
+        """The user's numbers for the summary's columns."""
+        return self.slots.columns[self.summary.columns] if self.slots else self.summary.columns
 
     def learn(self, rows: Rows, settings: Settings, start: Start | None = None) -> bool:
         """Return whether the rows could be used: their squares must not overflow."""
         self.repeats = self.repeats.after(rows)
         if self.slots:
-            rows = rows._replace(x=self.slots.admit(rows.x))
-            if rows.x.shape[1] > self.summary.coef.shape[1]:
-                self.summary.widen(rows.x.shape[1])
+            rows = rows._replace(x=self.slots.admit(Compressed.of(rows.x)))
         seen = self._expand(rows, settings)
         if settings.alpha is None:
             is_extreme = extreme_rows(
                 seen.block, seen.moments, self.summary.diagonal, len(rows.weights)
             )
-            if is_extreme.any() and not is_extreme.all():
+            if is_extreme is not None:
                 rows = rows.take(~is_extreme)
                 seen = self._expand(rows, settings)
-        if not np.isfinite(seen.moments[..., 2].sum() + np.square(seen.r).sum()):
+        if not math.isfinite(seen.moments[2].sum() + np.square(seen.r).sum()):
             return False
         if start and seen.losses[0].sum() <= _DISTRUST * seen.losses[2].sum():
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
@@ -123,11 +138,11 @@ class Learner:
         if is_fresh:
             ours, _, constant = seen.losses
             self.monitor.watch_losses(ours, constant, rows.weights, rate, self.repeats.copies)
-        self.monitor.watch_targets(rows.targets.T, rows.weights, decay)
+        self.monitor.watch_targets(seen.targets, rows.weights, decay)
         self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
         is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
         if settings.alpha is None and self.rows and is_telling:
-            self._tune(seen.losses[1] - seen.losses[0], settings)
+            self._tune(seen.losses, settings)
         fall = self._fall(seen.losses[0].sum() / rows.weights.sum(), rate)
         self.rows += count
         self._solve(seen, rows.weights, settings, decay * (1 if is_exact else fall), rate)
@@ -137,62 +152,67 @@ class Learner:
         structure, sizes = settings.structure, None
         if structure.groups is not None:
             sizes = np.bincount(structure.groups)
-        if self.slots:
-            for name in ("groups", "penalty_factor"):
-                if (values := getattr(structure, name)) is not None:
-                    structure = structure._replace(**{name: values[self.slots.columns]})
+        for name in ("groups", "penalty_factor"):
+            if (values := getattr(structure, name)) is not None:
+                structure = structure._replace(**{name: values[self.features]})
         is_fixed, strength = False, settings.strictness * self.strength
         if settings.alpha is not None:
             is_fixed, strength = True, settings.alpha * self.weight
         rows = min(self.rows, settings.half_life) / self.repeats.copies
-        floor = self.curvature * (_RESOLUTION * self.summary.level) ** 2 + _TINY
-        noise = np.maximum(self.squares / self.curvature, floor) * self.repeats.copies
+        noise = _noise(self.squares, self.curvature, self.summary.level, self.repeats.copies)
         return Penalty(structure, sizes, is_fixed, strength, noise, self._clear, rows)
 
     @property
-    def _width(self) -> int:
-        return len(self.slots.places) if self.slots else self.summary.coef.shape[1]
-
-    @property
     def _working_size(self) -> int:
-        return summaries.working_size(len(self.summary.coef), self._width)
+        return summaries.working_size(len(self.squares), self.width)
 
     @property
     def _is_whole(self) -> bool:
-        return self._working_size == self._width
+        return self._working_size == self.width
 
     @property
     def _clear(self) -> float:
         """About the largest of as many standard normal draws as there are coefficients."""
-        return float(np.sqrt(2 * np.log(1 + self._width * len(self.summary.coef))))
+        return math.sqrt(2 * math.log(1 + self.width * len(self.squares)))
 
     def _recent_share(self, count: int) -> float:
         """The share of a running mean that goes to the next `count` rows."""
         return float(1 - (self.rows / (self.rows + count)) ** _RECENCY)
 
-    def _block(self, x: Matrix, centred: bool) -> Block:
-        if sparse.issparse(x):
-            return SparseBlock(x, centred=centred)
-        return DenseBlock(x, centred=centred, size=self._working_size)
+    def _block(self, rows: Rows, settings: Settings) -> Block:
+        """The rows as a block, with the summary moved to the block's columns."""
+        summary, width, centred = self.summary, rows.x.shape[1], settings.fit_intercept
+        block: Block
+        if rows.is_sparse:
+            needs_all = self._is_whole or settings.structure.groups is not None
+            wanted = np.arange(width) if needs_all else summary.in_use
+            block, columns = SparseBlock.of(rows.x, wanted, centred=centred)
+        else:
+            block = DenseBlock(rows.x, centred=centred, size=self._working_size)
+            columns = np.arange(width)
+        if not len(columns) == len(summary.columns) == width:
+            room = len(self.slots.columns) if self.slots else width
+            self.archive = self.archive or Archive.empty(len(self.squares), room)
+            self.summary = self.archive.exchange(summary, columns, room)
+        return block
 
     def _expand(self, rows: Rows, settings: Settings) -> Expanded:
-        summary, loss, weights = self.summary, self._loss(rows, settings), rows.weights
-        block, targets = self._block(rows.x, settings.fit_intercept), rows.targets.T.copy()
+        loss, weights = self._loss(rows, settings), rows.weights
+        block, targets = self._block(rows, settings), rows.targets.T.copy()
         constant = expansion.constant_scores(loss, self.monitor.mean, max(self.rows, len(weights)))
         scores = np.empty((3, *targets.shape))
-        scores[:2] = summary.scores(block, summary.coef, summary.probe)
-        scores[:2] += summary.level[:, None]
-        scores[2] = settings.fit_intercept * constant[:, None]
-        losses = weights * loss.value(scores.transpose(0, 2, 1), targets.T)
+        scores[:2] = self.summary.scores(block)
+        scores[2] = constant[:, None] if settings.fit_intercept else 0
+        losses = np.multiply(loss.value(scores.transpose(0, 2, 1), targets.T), weights, order="C")
         r, h = (
             np.multiply(part, weights, order="C")
             for part in expansion.expand(loss, scores[0], targets, constant)
         )
-        return Expanded(block, loss, losses, r, h, block.moments(h, r))
+        return Expanded(block, loss, targets, losses, r, h, block.moments(h, r))
 
     def _loss(self, rows: Rows, settings: Settings) -> Loss:
         """A Huber loss without a `delta` follows the targets' median absolute deviation."""
-        if settings.loss != Loss("huber"):
+        if settings.loss.name != "huber" or settings.loss.delta < np.inf:
             return settings.loss
         if np.ptp(rows.targets, axis=0).any():
             spread = settings.loss.standardise(rows.targets, rows.weights, True)[1]
@@ -200,15 +220,14 @@ class Learner:
             self.delta += (share if self.delta else 1) * (spread - self.delta)
         return Loss("huber", self.delta or np.inf)
 
-    def _tune(self, probe_excess: Array, settings: Settings) -> None:
+    def _tune(self, losses: Array, settings: Settings) -> None:
         """Move the penalty toward the model or the probe, whichever predicted the block better."""
-        if probe_excess.any():
-            push = min(
-                max(evidence(probe_excess, self.repeats.copies), -_MOST_EVIDENCE), _MOST_EVIDENCE
-            )
+        excess = evidence(losses[1], losses[0], self.repeats.copies)
+        if excess or (losses[1] != losses[0]).any():
+            push = min(max(excess, -_MOST_EVIDENCE), _MOST_EVIDENCE)
             # Below one standard error, each further column must earn more. Several outputs give a
             # column several chances, so that starts earlier.
-            looseness = np.log(len(self.summary.coef)) / 6 - np.log(self.strength)
+            looseness = math.log(len(self.squares)) / 6 - np.log(self.strength)
             push += _LEAN * (1 + max(looseness, 0) ** 4)
         else:  # nothing is near its threshold
             push = -1.0 * (self.strength > 1)
@@ -227,42 +246,44 @@ class Learner:
     def _solve(
         self, seen: Expanded, weights: Array, settings: Settings, keep: float, rate: float
     ) -> None:
-        summary, (block, loss, _, r, h, moments) = self.summary, seen
+        summary, (block, loss, _, _, r, h, moments) = self.summary, seen
         centred = settings.fit_intercept
         self.weight = keep * self.weight + float(weights.sum())
-        past = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
+        past, lift = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
         working, narrow = summary.working, block
         if not self._is_whole:
-            working = summaries.choose_working(summary, self._working_size)
+            working = summaries.choose_working(summary, moments[0, 0], self._working_size)
             narrow = block.narrowed(working)
-        sums = np.multiply(moments[:, working, 1], centred, order="C")
+        sums = moments[1] if centred else np.zeros_like(moments[1])
         past_gram = summaries.merge_gram(summary, past, working, narrow.gram(h), sums, keep)
 
-        r = r - h * (centred * r.sum(axis=1) / summary.total)[:, None]
+        r = r - h * lift[:, None]
         has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
-        squares = (r * r if has_noise else weights * h).mean(axis=1)
-        self.curvature = self.curvature + rate * (h.mean(axis=1) - self.curvature)
+        squares = _mean_products(r, r) if has_noise else (weights * h).sum(axis=1) / len(weights)
+        self.curvature = self.curvature + rate * (h.sum(axis=1) / len(weights) - self.curvature)
         # Targets that have been constant so far say nothing of the noise.
         is_known = self.squares > _RESOLUTION**2 * squares
         before = self.squares = np.where(is_known, self.squares, squares)
         if not has_noise:
             self.squares = before + rate * (squares - before)
+        penalty = self.penalty(settings)
         if self._is_whole:
-            coef = summary.coef
-            step.whole_step(summary, self.penalty(settings))
-            change = summary.coef - coef
-            moved = summary.scores(block, change, change)[0] if has_noise else 0
+            coef = summary.coef.copy()
+            step.whole_step(summary, penalty)
+            moved = summary.moves(block, summary.coef - coef) if has_noise else 0
         else:
-            penalty = self.penalty(settings)
-            moved = step.wide_step(summary, past, past_gram, (block, narrow), h, penalty)
+            blocks = block, narrow
+            moved, behind = step.wide_step(summary, past, past_gram, blocks, moments, h, penalty)
+            if self.archive:
+                self.archive.age(keep, past.total, summary.total, lift + behind)
         if has_noise:
             # As in recursive least squares, the residuals before a step times those after it.
-            self.squares = before + rate * (np.abs((r * (r - h * moved)).mean(axis=1)) - before)
+            self.squares = before + rate * (np.abs(_mean_products(r, r - h * moved)) - before)
 
     def _trust(self, seen: Expanded, weights: Array, settings: Settings, rows: float) -> None:
         """Take the starting model for the solution on so many earlier rows like the block's."""
         summary, times, loss = self.summary, rows / len(weights), seen.loss
-        moments = seen.moments * np.array([times, times, times, 0])
+        moments = seen.moments * np.array([times, times, times, 0])[:, None, None]
         earlier = seen.block.origin, times * seen.h, 0 * seen.r
         summaries.merge(summary, moments, *earlier, 1.0, settings.fit_intercept)
         has_noise = loss.is_regression or loss.name == "poisson"
@@ -286,4 +307,25 @@ class Learner:
             self.strength = float(min(np.median(errors[errors > 0]), 1))
         threshold, ridge = self.penalty(settings).terms(summary, np.arange(density.shape[1]))
         threshold[np.isinf(threshold)] = 0
-        summary.pull = threshold * np.sign(summary.coef) + ridge * summary.coef
+        summary.pull[:] = threshold * np.sign(summary.coef) + ridge * summary.coef
+
+
+@kernel
+def _mean_products(left: Array, right: Array) -> Array:
+    """For each output. NumPy's `dot` would wake BLAS's threads to compete with XLA's."""
+    means = np.empty(len(left))
+    for k in range(len(left)):
+        total = 0.0
+        for i in range(left.shape[1]):
+            total += left[k, i] * right[k, i]
+        means[k] = total / left.shape[1]
+    return means
+
+
+@kernel
+def _noise(squares: Array, curvature: Array, level: Array, copies: int) -> Array:
+    noise = np.empty(len(squares))
+    for k in range(len(noise)):
+        floor = curvature[k] * (_RESOLUTION * level[k]) ** 2 + _TINY
+        noise[k] = copies * max(squares[k] / curvature[k], floor)
+    return noise

@@ -1,8 +1,11 @@
 """How well rows are predicted before they are learned from, and what to say when it is badly."""
 
 import dataclasses
+import math
 
 import numpy as np
+
+from radar_jax.estimators._compiled import kernel, ordered_kernel
 
 Array = np.ndarray
 _WORSE_BY = 0.05  # of the constant model's loss
@@ -53,19 +56,18 @@ class Monitor:
         self.loss += rate * (min(ours / total, _LARGEST_LOSS) - self.loss)
         self.constant_loss += rate * (theirs / total - self.constant_loss)
         is_bad = ours > (1 + _WORSE_BY) * theirs
-        is_bad = is_bad and evidence(losses - constant, copies) > _WORSE_ERRORS
+        is_bad = is_bad and evidence(losses, constant, copies) > _WORSE_ERRORS
         self.bad_blocks = is_bad * (self.bad_blocks + 1)
         self.bad_rows = is_bad * (self.bad_rows + len(weights))
 
     def watch_targets(self, targets: Array, weights: Array, keep: float) -> None:
+        """The targets have the shape (outputs, rows)."""
         self.weight = keep * self.weight + float(weights.sum())
-        self.mean = self.mean + ((targets - self.mean[:, None]) * weights).sum(axis=1) / self.weight
         self.rows += len(weights)
-        gaps = targets - self.plain_mean[:, None]
-        self.plain_mean = self.plain_mean + gaps.sum(axis=1) / self.rows
-        self.spread += float((gaps * (targets - self.plain_mean[:, None])).sum())
-        steps = np.square(targets[:, 1:] - targets[:, :-1]).sum()
-        self.jumps += float(steps + np.square(targets[:, 0] - self.last).sum()) / 2
+        self.mean, self.plain_mean, spread, steps = _target_sums(
+            targets, weights, self.mean, self.weight, self.plain_mean, self.rows, self.last
+        )
+        self.spread, self.jumps = self.spread + spread, self.jumps + steps / 2
         self.last = targets[:, -1].copy()
 
     def judge(self, half_life: float, copies: int, *, order_matters: bool) -> None:
@@ -78,10 +80,47 @@ class Monitor:
             self.warning = self.warning or WORSE
 
 
-def evidence(differences: Array, copies: int) -> float:
-    """A sum in its standard errors, were its terms' signs chance. No single term makes it large."""
-    largest = np.abs(differences).max()
-    if not 0 < largest < np.inf:
+@kernel
+def _target_sums(
+    targets: Array,
+    weights: Array,
+    mean: Array,
+    weight: float,
+    plain_mean: Array,
+    rows: int,
+    last: Array,
+) -> tuple[Array, Array, float, float]:
+    """Both new means, and the block's sums of squares: about the plain one, and of its steps."""
+    new, plain, spread, steps = np.empty(len(mean)), np.empty(len(mean)), 0.0, 0.0
+    for k, y in enumerate(targets):
+        weighted, total, squares = _gap_sums(y, weights, mean[k], plain_mean[k])
+        new[k], plain[k] = mean[k] + weighted / weight, plain_mean[k] + total / rows
+        spread += squares - total * total / rows
+        steps += (y[0] - last[k]) ** 2
+        for i in range(1, len(y)):
+            steps += (y[i] - y[i - 1]) ** 2
+    return new, plain, spread, steps
+
+
+@ordered_kernel
+def _gap_sums(y: Array, weights: Array, mean: float, plain: float) -> tuple[float, float, float]:
+    weighted = total = squares = 0.0
+    for i in range(len(y)):
+        weighted += weights[i] * (y[i] - mean)
+        total += y[i] - plain
+        squares += (y[i] - plain) ** 2
+    return weighted, total, squares
+
+
+@kernel
+def evidence(losses: Array, others: Array, copies: int) -> float:
+    """The excess loss in standard errors, were its signs chance. No single row makes it large."""
+    size = total = squares = 0.0
+    for i in range(len(losses)):
+        size += abs(losses[i] - others[i])
+    if not 0 < size < np.inf:
         return 0.0
-    scaled = differences / largest
-    return float(scaled.sum() / np.sqrt(copies * np.square(scaled).sum()))
+    for i in range(len(losses)):
+        scaled = (losses[i] - others[i]) / size
+        total, squares = total + scaled, squares + scaled * scaled
+    return total / math.sqrt(copies * squares)

@@ -1,5 +1,6 @@
 """The penalty on each coefficient, as an l1 threshold and a ridge."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +36,22 @@ class Penalty(NamedTuple):
         structure = self.structure
         return structure.groups is not None or (structure.joint and structure.outputs > 1)
 
-    def candidates(self, summary: Summary) -> Array:
-        """A mask of the columns that hold a coefficient, or that may gain one."""
-        if self.is_fixed or self.is_grouped or self.structure.penalty_factor is not None:
-            threshold = self.terms(summary, np.arange(summary.coef.shape[1]))[0]
-            return np.asarray(((np.abs(summary.pull) > threshold) | (summary.coef != 0)).any(0))
-        bar = self.noise * (self.strength * self.structure.l1_ratio) ** 2
-        fields = summary.coef, summary.pull, summary.diagonal, summary.presence
-        return _screen(*fields, summary.total, bar)
+    def candidates(self, summary: Summary, held: Array) -> Array:
+        """The columns outside the working set that hold a coefficient, or that may gain one.
+
+        For that the block must have `held` the column, unless it may enter with a group.
+        """
+        structure = self.structure
+        if self.is_fixed or self.is_grouped or structure.penalty_factor is not None:
+            threshold = self.terms(summary, np.arange(len(held)))[0]
+            is_pulled = (np.abs(summary.pull) > threshold).any(axis=0)
+        else:
+            bar = self.noise * (self.strength * structure.l1_ratio) ** 2
+            fields = summary.pull, summary.diagonal, summary.presence
+            is_pulled = _screen(*fields, summary.total, bar)
+        if structure.groups is None:
+            is_pulled &= held > 0
+        return _outside(is_pulled, summary.coef, summary.working)
 
     def terms(self, summary: Summary, chosen: Array) -> tuple[Array, Array]:
         """The thresholds and ridges of the chosen columns."""
@@ -62,7 +71,7 @@ class Penalty(NamedTuple):
         else:
             fields = summary.coef, summary.diagonal, summary.presence, summary.total
             # Lifting favours one of two equal columns, which an elastic net is there to prevent.
-            clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / np.sqrt(self.rows)
+            clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / math.sqrt(self.rows)
             settings = self.strength, ratio, softness, clear
             threshold, ridge = _annealed(*fields, chosen, self.noise, *settings)
         if factor is None:
@@ -132,27 +141,46 @@ def _annealed(
     clear: float,
 ) -> tuple[Array, Array]:
     """A threshold in standard errors: higher for a rare column, and lifted from a clear one."""
-    threshold, ridge = np.zeros((len(coef), len(chosen))), np.zeros((len(coef), len(chosen)))
+    threshold, ridge = np.empty((len(coef), len(chosen))), np.empty((len(coef), len(chosen)))
+    squares, curvatures, presences = np.empty((3, len(chosen)))
     for k in range(len(coef)):
+        for place in range(len(chosen)):  # apart, so that the roots below vectorise
+            j = np.uint64(chosen[place])
+            squares[place], curvatures[place] = coef[k, j] ** 2, diagonal[k, j]
+            presences[place] = presence[k, j]
+        variance, weight = noise[k], total[k]
         for place in range(len(chosen)):
-            j = chosen[place]
-            if diagonal[k, j] > 0 and presence[k, j] > 0:
-                bar = strength * np.sqrt(np.sqrt(total[k] / presence[k, j]))
-                clarity = coef[k, j] ** 2 * diagonal[k, j] / (noise[k] * clear**2)
-                kept = 1 / (1 + clarity**2)
-                threshold[k, place] = kept * ratio * bar * np.sqrt(noise[k] * diagonal[k, j])
-                ridge[k, place] = softness * bar * diagonal[k, j]
+            curvature, present = curvatures[place], presences[place]
+            bar = strength * np.sqrt(np.sqrt(weight / present))
+            bar = bar if (curvature > 0) & (present > 0) else 0.0
+            clarity = squares[place] * curvature / (variance * clear**2)
+            threshold[k, place] = ratio * bar * np.sqrt(variance * curvature) / (1 + clarity**2)
+            ridge[k, place] = softness * bar * curvature
     return threshold, ridge
 
 
 @kernel
-def _screen(
-    coef: Array, pull: Array, diagonal: Array, presence: Array, total: Array, bar: Array
-) -> Array:
+def _screen(pull: Array, diagonal: Array, presence: Array, total: Array, bar: Array) -> Array:
     """Compare each pull with `_annealed`'s threshold at zero, without taking roots."""
-    found = np.zeros(coef.shape[1], np.bool_)
-    for k in range(len(coef)):
-        for j in range(coef.shape[1]):
-            evidence = pull[k, j] ** 2 / (bar[k] * diagonal[k, j])
-            found[j] |= (coef[k, j] != 0) | (evidence**2 * presence[k, j] > total[k])
+    found = np.zeros(pull.shape[1], np.bool_)
+    for k in range(len(pull)):
+        least, weight = bar[k], total[k]
+        for j in range(pull.shape[1]):
+            evidence = pull[k, j] ** 2 / (least * diagonal[k, j])
+            found[j] |= evidence**2 * presence[k, j] > weight
     return found
+
+
+@kernel
+def _outside(is_chosen: Array, coef: Array, working: Array) -> Array:
+    """The columns that are chosen or have a coefficient, but for the working set's."""
+    for k in range(len(coef)):
+        for j in range(len(is_chosen)):
+            is_chosen[j] |= coef[k, j] != 0
+    for j in working:
+        is_chosen[j] = False
+    found, size = np.empty(len(is_chosen) + 1, np.int64), np.uint64(0)
+    for j in range(len(is_chosen)):
+        found[size] = j
+        size += np.uint64(is_chosen[j])
+    return found[:size]

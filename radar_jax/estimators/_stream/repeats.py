@@ -7,9 +7,9 @@ k + 1. Independent rows that happen to be equal, as discrete ones are, have coun
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from radar_jax.estimators._compiled import kernel
+from radar_jax.estimators._matrix import as_float
 from radar_jax.estimators._rows import Rows
 
 Array = np.ndarray
@@ -17,6 +17,7 @@ _SAMPLE = 512  # distinct rows
 _FEWEST, _LONGEST_RUN = 8, 16  # fewer distinct rows than this, in longer runs, are a discrete table
 _NEARLY_ALL = 0.85  # independent draws put at most 0.74 on two neighbouring counts above one
 _DENSE_CELLS, _SPARSE_CELLS = 128, 16  # of a row, which go into its hash with its targets
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads bits well
 
 
 class Repeats(NamedTuple):
@@ -45,16 +46,13 @@ class Repeats(NamedTuple):
 
 
 def _hashes(rows: Rows) -> Array:
-    count, width = rows.x.shape
-    hashes, steps = np.zeros(count, np.uint64), np.arange(count + 1)
-    _mix(hashes, steps * rows.targets.shape[1], rows.targets.flatten(), _DENSE_CELLS)
-    if sparse.issparse(rows.x):
-        starts = rows.x.indptr.astype(np.int64)
-        for part in (rows.x.indices, rows.x.data):
-            _mix(hashes, starts, part.astype(float), _SPARSE_CELLS)
+    hashes = np.zeros(len(rows.weights), np.uint64)
+    _add_dense(hashes, np.ascontiguousarray(rows.targets))
+    if rows.is_sparse:
+        _add_sparse(hashes, rows.x.indptr, rows.x.indices, rows.x.data)
     else:
-        cells = rows.x[:, :: -(-width // _DENSE_CELLS)].astype(float)
-        _mix(hashes, steps * cells.shape[1], cells.ravel(), _DENSE_CELLS)
+        cells = rows.x[:, :: -(-rows.x.shape[1] // _DENSE_CELLS)]
+        _add_dense(hashes, np.ascontiguousarray(as_float(cells)))
     return hashes
 
 
@@ -75,11 +73,30 @@ def _counted(hashes: Array, counts: Array, new: Array) -> tuple[Array, Array, in
 
 
 @kernel
-def _mix(hashes: Array, starts: Array, values: Array, most: int) -> None:
-    """Fold each row's last values into its hash, by multiplying and shifting."""
+def _add_dense(hashes: Array, cells: Array) -> None:
     for i in range(len(hashes)):
-        state = hashes[i]
-        for cell in range(max(starts[i], starts[i + 1] - most), starts[i + 1]):
-            state = (state ^ np.float64(values[cell]).view(np.uint64)) + np.uint64(1)
-            state = (state ^ (state >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        hashes[i] = state
+        state = _mixed(hashes[i])
+        for j in range(cells.shape[1]):
+            state += _cell_hash(j, cells[i, j])
+        hashes[i] = _mixed(state)
+
+
+@kernel
+def _add_sparse(hashes: Array, starts: Array, columns: Array, values: Array) -> None:
+    for i in range(len(hashes)):
+        state, last = _mixed(hashes[i]), starts[i + 1]
+        for cell in range(last - min(last - starts[i], np.uint64(_SPARSE_CELLS)), last):
+            state += _cell_hash(columns[cell], values[cell])
+        hashes[i] = _mixed(state)
+
+
+@kernel
+def _cell_hash(column: int, value: float) -> np.uint64:
+    """A row's cells are summed, so that no cell waits for the one before."""
+    return _mixed(np.float64(value).view(np.uint64) ^ (np.uint64(column + 1) * _GOLDEN))
+
+
+@kernel
+def _mixed(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(32))) * _GOLDEN
+    return bits ^ (bits >> np.uint64(29))

@@ -3,13 +3,12 @@
 import dataclasses
 
 import numpy as np
-from scipy import sparse
 
 from radar_jax.estimators._compiled import kernel
-from radar_jax.estimators._matrix import Matrix
+from radar_jax.estimators._rows import Compressed
 
 Array = np.ndarray
-# Every block reads all the slots, so with k tiers full, a column must be seen (k + 1)² times.
+# Every call copies all the slots, so with k tiers full, a column must be seen (k + 1)² times.
 _TIER = 100_000
 _HEADROOM = 1.25
 
@@ -29,18 +28,17 @@ class Slots:
     def copy(self) -> "Slots":
         return Slots(self.places.copy(), self.columns.copy(), self.used)
 
-    def admit(self, x: Matrix) -> Matrix:
+    def admit(self, x: Compressed) -> Compressed:
         """The rows with slots for columns. Cells of columns that have no slot yet are left out."""
-        x = x if sparse.issparse(x) else sparse.csr_array(x.astype(float))
         needed = (1 + self.used // _TIER) ** 2
-        cells = x.indptr.astype(np.uint64), x.indices.astype(np.uint64), x.data.astype(float)
+        cells = x.indptr, x.indices, x.data
         starts, slots, values, entrants = _admit(*cells, self.places, self.used, needed)
         first, self.used = self.used, self.used + len(entrants)
         if self.used > len(self.columns):
             spare = np.zeros(int(_HEADROOM * self.used) - len(self.columns), int)
             self.columns = np.append(self.columns, spare)
         self.columns[first : self.used] = entrants
-        return sparse.csr_array((values, slots, starts), shape=(x.shape[0], len(self.columns)))
+        return Compressed(values, slots.view(np.uint32), starts, (x.shape[0], self.used))
 
 
 @kernel
@@ -49,7 +47,8 @@ def _admit(
 ) -> tuple[Array, Array, Array, Array]:
     """The starts, slots and values of the cells that have a slot, and the columns that entered."""
     slots, entrants = np.empty(len(columns), np.int32), np.empty(len(columns), np.int64)
-    new_starts, count, end = np.zeros(len(starts), np.int32), 0, np.uint64(0)
+    new_starts, count, end = np.zeros(len(starts), np.uint64), 0, np.uint64(0)
+    kept = np.empty_like(values)
     for i in range(len(starts) - 1):
         for cell in range(starts[i], starts[i + 1]):  # without branches, cache misses overlap
             slots[cell] = places[columns[cell]]
@@ -62,7 +61,7 @@ def _admit(
                     count += 1
                     place = used + count
                 places[j] = place
-            slots[end], values[end] = place - 1, values[cell]
+            slots[end], kept[end] = place - 1, values[cell]
             end += np.uint64(place > 0)
         new_starts[i + 1] = end
-    return new_starts, slots[:end], values[:end], entrants[:count]
+    return new_starts, slots[:end], kept[:end], entrants[:count]

@@ -85,7 +85,7 @@ class Stream:
             self.skipped += count
             return
         if not self.learner:
-            cells = int(np.count_nonzero(rows.x.data if sparse.issparse(rows.x) else rows.x))
+            cells = int(np.count_nonzero(rows.x.data if rows.is_sparse else rows.x))
             self.largest = int(min(_BLOCK_CELLS * count / max(cells, 1), _LARGEST_BLOCK))
         self.learner, self.start, self.model, self.is_stale = learner, None, None, False
         if self.seen >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
@@ -119,8 +119,6 @@ class Stream:
 def _model(learner: Learner, rows: int, width: int) -> Model:
     coef = learner.summary.coef
     cells = np.flatnonzero(coef != 0)
-    values = coef.take(cells)
-    if learner.slots:
-        outputs, slots = np.divmod(cells, coef.shape[1])
-        cells = outputs * width + learner.slots.columns[slots]
+    outputs, places = np.divmod(cells, max(coef.shape[1], 1))
+    values, cells = coef.take(cells), outputs * width + learner.features[places]
     return Model(rows, cells, values, learner.summary.intercept)

@@ -7,10 +7,11 @@ import dataclasses
 
 import numpy as np
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream import descent
 from radar_jax.estimators._stream.block import Block
 from radar_jax.estimators._stream.penalty import Penalty
-from radar_jax.estimators._stream.summary import Past, Summary
+from radar_jax.estimators._stream.summary import COMMON, Past, Summary
 
 Array = np.ndarray
 _PROBE = 0.85  # of the penalty: near enough for the two solutions to be equally well converged
@@ -26,8 +27,10 @@ _POLISH_WORK, _MOST_SWEEPS, _GROUP_ROUNDS = 2**28, 100_000, 200
 def whole_step(summary: Summary, penalty: Penalty) -> None:
     """Solve in place, when the working set is every column."""
     every = summary.working
-    summary.coef, summary.pull = _solve_working(summary, penalty, penalty.terms(summary, every))
-    summary.probe = _solve_working(summary, penalty, _lowered(penalty).terms(summary, every))[0]
+    summary.coef[:], summary.pull[:] = _solve_working(
+        summary, penalty, penalty.terms(summary, every)
+    )
+    summary.probe[:] = _solve_working(summary, penalty, _lowered(penalty).terms(summary, every))[0]
 
 
 def wide_step(
@@ -35,46 +38,41 @@ def wide_step(
     past: Past,
     past_gram: Array,
     blocks: tuple[Block, Block],
+    moments: Array,
     h: Array,
     penalty: Penalty,
-) -> Array:
-    """Solve in place: the working set, and then the rest. Return how far the rows' scores moved.
+) -> tuple[Array, Array]:
+    """Solve in place: the working set, and then the rest.
 
-    `blocks` are the block and its working set's columns.
+    `blocks` are the block and its working set's columns. Return how far the rows' scores moved, and
+    how far the score at the past's mean did.
     """
-    (block, narrow), working = blocks, summary.working
-    centre = summary.mean - block.origin
-    inner = np.array(
-        [_solve_working(summary, penalty, each)[0] for each in _terms(summary, penalty, working)]
+    (block, narrow), working, fields = blocks, summary.working, summary.fields
+    terms = _terms(summary, penalty, working)
+    model, probe = (_solve_working(summary, penalty, each)[0] for each in (terms[:2], terms[2:]))
+    inner, shifts = descent.working_changes(
+        model, probe, working, fields, block.origin, past.offset
     )
-    inner -= summary.coef.take(working, axis=1)
-    moves = narrow.scores(*inner)
-    shifts = descent.mean_shifts(inner, working, centre, past.offset)
+    moves = narrow.scores(inner)
 
-    is_candidate = _lowered(penalty).candidates(summary)
-    is_candidate[working] = False
-    others = np.flatnonzero(is_candidate)
-    fields = summary.coef, summary.pull, summary.diagonal, centre, past.offset
-    shared = *block.columns(others), others, fields
-    doubt, outer = np.where(summary.is_common(others) & (not penalty.is_fixed), _DOUBT, 1.0), []
-    for p, (threshold, ridge) in enumerate(_terms(summary, penalty, others)):
-        terms = doubt * threshold, ridge, penalty.lowest
-        outer.append(descent.descend_rows(*shared, *terms, past.total, h, moves[p], shifts[p]))
+    others = _lowered(penalty).candidates(summary, moments[0, 0])
+    terms = _terms(summary, penalty, others)
+    if not penalty.is_fixed:
+        _doubt(terms[0], terms[2], others, summary.presence, summary.total.sum())
+    state = fields, block.origin, moments[1], tuple(past)
+    outer = descent.descend_rows(
+        tuple(block.columns(others)), others, *state, terms, penalty.lowest, h, moves, shifts
+    )
 
-    moved, past_move = moves[0] + shifts[0, :, :1], past.total * shifts[0, :, 1]
-    descent.lower_pull(summary.pull, block.pull_back(h * moved), centre, past.offset, past_move)
-    summary.pull[:, working] -= np.einsum("kab,kb->ka", past_gram, inner[0])
-    descent.add_at(summary.pull, others, -past.diagonal.take(others, axis=1) * outer[0])
-    summary.probe[:] = summary.coef
-    for p, coef in enumerate((summary.coef, summary.probe)):
-        descent.add_at(coef, working, inner[p])
-        descent.add_at(coef, others, outer[p])
-    return np.asarray(moved)
+    moved = moves[0] + shifts[0, :, :1]
+    descent.lower_pull(fields, block.pull_back(h * moved), block.origin, tuple(past), shifts)
+    descent.apply_changes(fields, working, inner, past_gram, others, outer, past.diagonal)
+    return moved, shifts[0, :, 1]
 
 
 def polished(summary: Summary, penalty: Penalty, tol: float) -> Summary:
     """The summary with its working set solved to convergence, for a fixed `alpha`."""
-    new = dataclasses.replace(summary, coef=summary.coef.copy(), pull=summary.pull.copy())
+    new = dataclasses.replace(summary, fields=summary.fields.copy())
     rounds, working = _GROUP_ROUNDS if penalty.is_grouped else 1, summary.working
     for _ in range(rounds):
         terms = penalty.terms(new, working)
@@ -89,28 +87,38 @@ def polished(summary: Summary, penalty: Penalty, tol: float) -> Summary:
 def _solve_working(
     summary: Summary,
     penalty: Penalty,
-    terms: tuple[Array, Array],
+    terms: tuple[Array, ...],
     work: int = _STEP_WORK,
     tolerance: float = _TOLERANCE,
 ) -> tuple[Array, Array]:
     """The working set's best coefficients with the others held, and the pull there."""
-    coef, pull = (part.take(summary.working, axis=1) for part in (summary.coef, summary.pull))
-    threshold, ridge = terms
     if penalty.structure.l1_ratio < 1:  # evening out equal columns gains very little a sweep
         tolerance = min(tolerance, _TOLERANCE**3)
-    sweeps = min(max(work // max(summary.gram[0].size, 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    for k, gram in enumerate(summary.gram):
-        limits = penalty.lowest, sweeps, tolerance * penalty.noise[k]
-        descent.descend_gram(gram, coef[k], pull[k], threshold[k], ridge[k], *limits)
-    return coef, pull
+    sweeps = min(max(work // max(len(summary.working) ** 2, 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    limits = penalty.lowest, sweeps, tolerance * penalty.noise
+    state, (threshold, ridge) = (summary.gram, summary.fields, summary.working), terms
+    return descent.descend_gram(*state, threshold, ridge, *limits)
 
 
-def _terms(summary: Summary, penalty: Penalty, chosen: Array) -> list[tuple[Array, Array]]:
+def _terms(summary: Summary, penalty: Penalty, chosen: Array) -> tuple[Array, Array, Array, Array]:
     """The thresholds and ridges of the model, and then those of its probe."""
-    threshold, ridge = terms = penalty.terms(summary, chosen)
+    threshold, ridge = penalty.terms(summary, chosen)
     if penalty.is_fixed or penalty.is_grouped:
-        return [terms, _lowered(penalty).terms(summary, chosen)]
-    return [terms, (_PROBE * threshold, _PROBE * ridge)]
+        return threshold, ridge, *_lowered(penalty).terms(summary, chosen)
+    return threshold, ridge, _PROBE * threshold, _PROBE * ridge
+
+
+@kernel
+def _doubt(model: Array, probe: Array, chosen: Array, presence: Array, total: float) -> None:
+    """Raise both thresholds of the common columns among those chosen."""
+    for place, j in enumerate(chosen):
+        present = 0.0
+        for k in range(len(model)):
+            present += presence[k, j]
+        if present >= COMMON * total:
+            for k in range(len(model)):
+                model[k, place] *= _DOUBT
+                probe[k, place] *= _DOUBT
 
 
 def _lowered(penalty: Penalty) -> Penalty:

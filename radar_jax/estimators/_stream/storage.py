@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any
 
-from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._rows import Compressed, Rows
+from radar_jax.estimators._stream.archive import Archive
 from radar_jax.estimators._stream.learner import Learner, Start
 from radar_jax.estimators._stream.monitor import Monitor
 from radar_jax.estimators._stream.repeats import Repeats
@@ -18,6 +19,7 @@ _FIELD_TYPES: dict[str, Any] = {
     "learner": Learner,
     "model": Model,
     "summary": Summary,
+    "archive": Archive,
     "monitor": Monitor,
     "slots": Slots,
     "repeats": Repeats,
@@ -36,6 +38,8 @@ def pack(value: Any) -> Any:
     """Every record becomes a dict of its fields."""
     if dataclasses.is_dataclass(value):
         return {name: pack(field) for name, field in vars(value).items()}
+    if isinstance(value, Rows) and isinstance(value.x, Compressed):
+        value = value._replace(x=value.x.to_scipy())
     if hasattr(value, "_asdict"):
         return value._asdict()
     return [pack(item) for item in value] if isinstance(value, tuple) else value

@@ -5,64 +5,73 @@ the columns of a working set, and diagonal elsewhere.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel
+from radar_jax.estimators._compiled import kernel, ordered_kernel
 from radar_jax.estimators._stream.block import Block
 
 Array = np.ndarray
+COEF, PROBE, PULL, MEAN, DIAGONAL, PRESENCE = range(6)
+COMMON = 0.3  # rarer columns seldom meet in a row, so that a diagonal describes them
 _GRAM_CELLS = 2**20  # over all outputs: 8 MB
 _WIDE_SHARE = 0.5  # of the largest working set, when columns compete for it
-_COMMON = 0.3  # rarer columns seldom meet in a row, so that a diagonal describes them
 # A member that leaves loses its cross terms, so its evidence and its presence are multiplied.
 _INCUMBENCY, _INCUMBENT_PRESENCE = 4.0, 1.5
 
 
 @dataclasses.dataclass
 class Summary:
-    """Arrays have the outputs on their first axis. Sums are weighted by the rows' curvatures h."""
+    """The quadratic on some `columns`, which include all that have a coefficient.
+
+    Arrays have the outputs on their first axis. Sums are weighted by the rows' curvatures h.
+    """
 
     total: Array  # Σ h
     level: Array  # the score at the columns' means
-    coef: Array
-    probe: Array  # what `coef` would be at a lower penalty
-    pull: Array  # minus the quadratic's gradient at `coef`
-    mean: Array
-    diagonal: Array  # Σ h (x − mean)²
-    presence: Array  # Σ h over the rows where x is not zero
-    working: Array  # the columns of `gram`
+    columns: Array  # in order; an `Archive` holds the others
+    fields: Array  # the six properties below, stacked
+    working: Array  # the places among `columns` of those in `gram`
     gram: Array  # Σ h (x − mean)(x − mean)ᵀ, over the rows since both columns joined
 
+    coef = property(lambda self: self.fields[COEF])
+    probe = property(lambda self: self.fields[PROBE], doc="What `coef` would be at a lower penalty")
+    pull = property(lambda self: self.fields[PULL], doc="Minus the quadratic's gradient at `coef`")
+    mean = property(lambda self: self.fields[MEAN])
+    diagonal = property(lambda self: self.fields[DIAGONAL], doc="Σ h (x − mean)²")
+    presence = property(lambda self: self.fields[PRESENCE], doc="Σ h where x is not zero")
+
     @staticmethod
-    def empty(outputs: int, width: int, *, is_whole: bool) -> "Summary":
-        working = np.arange(width * is_whole)
+    def empty(outputs: int, columns: Array, *, is_whole: bool) -> "Summary":
+        working = np.arange(len(columns) * is_whole)
         gram = np.zeros((outputs, len(working), len(working)))
-        per_output = (np.zeros(outputs) for _ in range(2))
-        per_column = (np.zeros((outputs, width)) for _ in range(6))
-        return Summary(*per_output, *per_column, working, gram)  # type: ignore[call-arg]
+        fields = np.zeros((6, outputs, len(columns)))
+        return Summary(np.zeros(outputs), np.zeros(outputs), columns, fields, working, gram)
 
     @property
     def intercept(self) -> Array:
-        return np.asarray(self.level - [*map(_dot, self.mean, self.coef)])
+        return _at(np.zeros(len(self.columns)), self.fields, self.level)[0, :, 0]
 
-    def scores(self, block: Block, coef: Array, other: Array) -> Array:
-        """For two sets of coefficients, the block's scores, measured from `level`."""
-        return np.asarray(block.scores(coef, other) + _at(block.origin, self.mean, coef, other))
+    @property
+    def in_use(self) -> Array:
+        """The columns of the model, its probe and the working set."""
+        return _in_use(self.columns, self.fields, self.working)
 
-    def is_common(self, chosen: Array) -> Array:
-        presence = self.presence.take(chosen, axis=1).sum(axis=0)
-        return np.asarray(presence >= _COMMON * self.total.sum())
+    def scores(self, block: Block) -> Array:
+        """The block's scores under the model and its probe."""
+        return np.asarray(
+            block.scores(self.fields[:2]) + _at(block.origin, self.fields, self.level)
+        )
+
+    def moves(self, block: Block, change: Array) -> Array:
+        """How far a change of coefficients moves the block's scores, at the same `level`."""
+        at_origin = ((block.origin - self.mean) * change).sum(axis=1, keepdims=True)
+        return np.asarray(block.scores(np.array([change, change]))[0] + at_origin)
 
     def copy(self) -> "Summary":
-        return Summary(**{name: value.copy() for name, value in vars(self).items()})
-
-    def widen(self, width: int) -> None:
-        for name in ("coef", "probe", "pull", "mean", "diagonal", "presence"):
-            old = getattr(self, name)
-            setattr(self, name, np.zeros((len(old), width)))
-            getattr(self, name)[:, : old.shape[1]] = old
+        return dataclasses.replace(self, fields=self.fields.copy(), gram=self.gram.copy())
 
 
 class Past(NamedTuple):
@@ -75,96 +84,131 @@ class Past(NamedTuple):
 
 def working_size(outputs: int, width: int) -> int:
     """All the columns if their curvature fits, and otherwise as many as are worth their cost."""
-    largest = int(np.sqrt(_GRAM_CELLS / outputs))
+    largest = int(math.sqrt(_GRAM_CELLS / outputs))
     return width if width <= largest else int(_WIDE_SHARE * largest)
+
+
+@kernel
+def _in_use(columns: Array, fields: Array, working: Array) -> Array:
+    is_used = np.zeros(len(columns), np.bool_)
+    for j in working:
+        is_used[j] = True
+    for k in range(fields.shape[1]):
+        for j in range(len(columns)):
+            is_used[j] |= (fields[COEF, k, j] != 0) | (fields[PROBE, k, j] != 0)
+    used, size = np.empty(len(columns) + 1, np.int64), np.uint64(0)
+    for j in range(len(columns)):
+        used[size] = columns[j]
+        size += np.uint64(is_used[j])
+    return used[:size]
+
+
+@kernel
+def _at(origin: Array, fields: Array, level: Array) -> Array:
+    """The scores at `origin` of the model and its probe."""
+    scores = np.empty((2, len(level), 1))
+    for k in range(len(level)):
+        first = second = 0.0
+        for j in range(len(origin)):
+            gap = origin[j] - fields[MEAN, k, j]
+            first += gap * fields[COEF, k, j]
+            second += gap * fields[PROBE, k, j]
+        scores[0, k, 0], scores[1, k, 0] = level[k] + first, level[k] + second
+    return scores
 
 
 def merge(
     summary: Summary, moments: Array, origin: Array, h: Array, r: Array, keep: float, centred: bool
-) -> Past:
-    """Discount the summary by `keep` and add a block to all of it but `gram`, in place."""
-    old, new, residual = keep * summary.total, h.sum(axis=1), r.sum(axis=1)
-    past = Past(old, np.empty_like(summary.mean), np.empty_like(summary.mean))
-    moved = np.empty(len(old))
-    for k in range(len(old)):
-        fields = summary.pull[k], summary.mean[k], summary.diagonal[k], summary.presence[k]
-        totals = keep, old[k], new[k], residual[k], float(centred)
-        _merge(*fields, past.offset[k], past.diagonal[k], moments[k].ravel(), origin, *totals)
-        moved[k] = _dot(past.offset[k], summary.coef[k])
-    summary.total = old + new
-    summary.level = summary.level - moved + centred * residual / summary.total
-    return past
+) -> tuple[Past, Array]:
+    """Discount the summary by `keep` and add a block to all of it but `gram`, in place.
 
-
-@kernel
-def _dot(left: Array, right: Array) -> float:
-    """NumPy's would wake BLAS's threads to compete with XLA's."""
-    total = 0.0
-    for j in range(len(left)):
-        total += left[j] * right[j]
-    return total
-
-
-@kernel
-def _at(origin: Array, mean: Array, coef: Array, other: Array) -> Array:
-    """Two models' scores at `origin`, less those at `mean`."""
-    scores = np.empty((2, len(coef), 1))
-    for k in range(len(coef)):
-        first = second = 0.0
-        for j in range(len(origin)):
-            gap = origin[j] - mean[k, j]
-            first += gap * coef[k, j]
-            second += gap * other[k, j]
-        scores[0, k, 0], scores[1, k, 0] = first, second
-    return scores
+    Also return how far the intercept's own step has moved the scores.
+    """
+    old = keep * summary.total
+    offset, diagonal, summary.total, summary.level, moved = _merge(
+        summary.fields, old, summary.level, moments, origin, h, r, keep, float(centred)
+    )
+    return Past(old, offset, diagonal), moved
 
 
 @kernel
 def _merge(
-    pull: Array,
-    mean: Array,
-    diagonal: Array,
-    presence: Array,
-    offset: Array,
-    past_diagonal: Array,
+    fields: Array,
+    past_total: Array,
+    past_level: Array,
     moments: Array,
     origin: Array,
+    h: Array,
+    r: Array,
     keep: float,
-    old: float,
-    new: float,
-    residual: float,
     centred: float,
-) -> None:
-    """Chan's update of means and sums of squares. Flat `moments` let the loop vectorise."""
-    share, inverse = new / (old + new), centred / new
-    for j in range(len(pull)):
-        present, first = moments[4 * j], moments[4 * j + 1]
-        second, block_pull = moments[4 * j + 2], moments[4 * j + 3]
-        centre = first * inverse
-        gap = (origin[j] - mean[j]) + centre
-        within = max(second - centre * first, 0.0)
-        past_diagonal[j], offset[j] = keep * diagonal[j], -share * gap
-        diagonal[j] = keep * diagonal[j] + within + old * share * gap * gap
-        pull[j] = keep * pull[j] + block_pull + residual * ((1 - share) * gap - centre)
-        presence[j] = keep * presence[j] + present
-        mean[j] += share * gap
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Chan's update of means and sums of squares. Short loops of few arrays vectorise."""
+    offsets, past_diagonals = np.empty(moments.shape[1:]), np.empty(moments.shape[1:])
+    total, level, moved = np.empty(len(h)), np.empty(len(h)), np.empty(len(h))
+    for k in range(len(h)):
+        old, new, residual, drift = past_total[k], h[k].sum(), r[k].sum(), 0.0
+        share, inverse = new / (old + new), centred / new
+        pull, mean, diagonal = fields[PULL, k], fields[MEAN, k], fields[DIAGONAL, k]
+        first, gaps, past_diagonal = moments[1, k], offsets[k], past_diagonals[k]
+        for j in range(len(origin)):
+            gaps[j] = _gap(origin[j], mean[j], first[j] * inverse)
+        for j in range(len(origin)):
+            past_diagonal[j] = keep * diagonal[j]
+            within = max(moments[2, k, j] - first[j] * inverse * first[j], 0.0)
+            diagonal[j] = past_diagonal[j] + within + old * share * gaps[j] * gaps[j]
+        for j in range(len(origin)):
+            centring = residual * ((1 - share) * gaps[j] - first[j] * inverse)
+            pull[j] = keep * pull[j] + moments[3, k, j] + centring
+        for j in range(len(origin)):
+            fields[PRESENCE, k, j] = keep * fields[PRESENCE, k, j] + moments[0, k, j]
+        for j in range(len(origin)):
+            gaps[j] *= -share
+            mean[j] -= gaps[j]
+            drift += gaps[j] * fields[COEF, k, j]
+        total[k], moved[k] = old + new, centred * residual / (old + new)
+        level[k] = past_level[k] - drift + moved[k]
+    return offsets, past_diagonals, total, level, moved
 
 
-def choose_working(summary: Summary, size: int) -> Array:
-    """The common columns that explain the most, in order."""
-    presence = summary.presence.sum(axis=0)
-    presence[summary.working] *= _INCUMBENT_PRESENCE
-    common = np.flatnonzero(presence >= _COMMON * summary.total.sum())
+@ordered_kernel
+def _gap(origin: float, mean: float, centre: float) -> float:
+    """The large parts cancel first."""
+    return (origin - mean) + centre
+
+
+def choose_working(summary: Summary, held: Array, size: int) -> Array:
+    """The common columns that explain the most, in order. Only one that is `held` may join."""
+    common, evidence = _contenders(summary.fields, summary.total.sum(), summary.working, held)
     if len(common) <= size:
         return common
-    is_member = np.zeros(summary.coef.shape[1], bool)
-    is_member[summary.working] = True
-    fields = summary.pull, summary.diagonal, summary.coef
-    pull, diagonal, coef = (field.take(common, axis=1) for field in fields)
-    evidence = ((pull + diagonal * coef) ** 2 / np.where(diagonal > 0, diagonal, np.inf)).sum(0)
-    evidence[is_member[common]] *= _INCUMBENCY
-    evidence[is_member[common] & coef.any(axis=0)] = np.inf  # its cross terms are in use
     return np.sort(common[np.argpartition(-evidence, size)[:size]])
+
+
+@kernel
+def _contenders(fields: Array, total: float, working: Array, held: Array) -> tuple[Array, Array]:
+    presence, is_member = np.zeros(len(held)), np.zeros(len(held), np.bool_)
+    for k in range(fields.shape[1]):
+        for j in range(len(held)):
+            presence[j] += fields[PRESENCE, k, j]
+    for j in working:
+        presence[j] *= _INCUMBENT_PRESENCE
+        is_member[j] = True
+    common, size = np.empty(len(held), np.int64), 0
+    for j in range(len(held)):
+        if presence[j] >= COMMON * total and (held[j] > 0 or is_member[j]):
+            common[size], size = j, size + 1
+    evidence = np.zeros(size)
+    for k in range(fields.shape[1]):
+        for place in range(size):
+            j = common[place]
+            coef, diagonal = fields[COEF, k, j], fields[DIAGONAL, k, j]
+            if is_member[j] and coef != 0:  # its cross terms are in use
+                evidence[place] = np.inf
+            elif diagonal > 0:
+                alone = fields[PULL, k, j] + diagonal * coef
+                evidence[place] += (_INCUMBENCY if is_member[j] else 1) * alone**2 / diagonal
+    return common[:size], evidence
 
 
 def merge_gram(
@@ -174,45 +218,55 @@ def merge_gram(
 
     Return the past's part of the new gram. A column that has just joined has only a diagonal.
     """
-    new, before = summary.total - past.total, np.empty_like(gram)
-    vectors = sums, past.offset.take(working, 1), past.diagonal.take(working, 1)
-    weights = 1 / new, past.total * summary.total / new
-    _merge_gram(summary.gram, summary.working, working, before, gram, *vectors, keep, *weights)
+    before = _carried(summary.gram, summary.working, working, past.diagonal, keep)
+    _add_past(gram, before, working, sums, past.offset, past.total, summary.total)
     summary.working, summary.gram = working, gram
     return before
 
 
 @kernel
-def _merge_gram(
-    old: Array,
-    members: Array,
-    working: Array,
-    before: Array,
-    gram: Array,
-    sums: Array,
-    offset: Array,
-    diagonal: Array,
-    keep: float,
-    inverse: Array,
-    between: Array,
-) -> None:
-    """`members` are the columns of `old`. Like `working`, they are in order."""
-    places, kept, place = np.zeros(len(working), np.uint32), np.zeros(len(working)), 0
-    for a in range(len(working)):
+def _carried(old: Array, members: Array, working: Array, diagonal: Array, keep: float) -> Array:
+    """`members` are the columns of `old`, whose memory is reused if they all stay."""
+    size = len(working)
+    places, kept, place, stayed = np.zeros(size, np.uint32), np.zeros(size), 0, 0
+    for a in range(size):
         while place < len(members) and members[place] < working[a]:
             place += 1
         if place < len(members) and members[place] == working[a]:
-            places[a], kept[a] = place, keep
+            places[a], kept[a], stayed = place, keep, stayed + 1
+    is_same = stayed == size == len(members)
+    new = old if is_same else np.zeros((len(old), size, size))
+    for k in range(len(old)):
+        for a in range(size):
+            line = new[k, a]
+            if is_same and keep != 1:
+                for b in range(size):
+                    line[b] *= keep
+            elif kept[a] and not is_same:
+                source = old[k, places[a]]
+                for b in range(size):
+                    line[b] = kept[b] * source[places[b]]
+            line[a] = diagonal[k, working[a]]
+    return new
+
+
+@kernel
+def _add_past(
+    gram: Array,
+    before: Array,
+    working: Array,
+    sums: Array,
+    offset: Array,
+    past_total: Array,
+    total: Array,
+) -> None:
+    own, gaps = np.empty(len(working)), np.empty(len(working))
     for k in range(len(gram)):
+        new = total[k] - past_total[k]
+        for a in range(len(working)):
+            own[a], gaps[a] = sums[k, working[a]], offset[k, working[a]]
         for a in range(len(working)):
             past, line = before[k, a], gram[k, a]
-            if kept[a]:
-                source = old[k, places[a]]
-                for b in range(len(working)):
-                    past[b] = kept[b] * source[places[b]]
-            else:
-                past[:] = 0
-            past[a] = diagonal[k, a]
-            within, apart = inverse[k] * sums[k, a], between[k] * offset[k, a]
+            within, apart = own[a] / new, past_total[k] * total[k] / new * gaps[a]
             for b in range(len(working)):
-                line[b] = past[b] + (line[b] - within * sums[k, b]) + apart * offset[k, b]
+                line[b] = past[b] + (line[b] - within * own[b]) + apart * gaps[b]
