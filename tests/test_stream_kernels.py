@@ -31,7 +31,7 @@ def test_products_match_numpy(precision, tolerance, width, outputs, seed, rows, 
     rng, x = draw(seed, rows, width)
     x, chosen = x.astype(precision), np.array([0, 3, 7])
     if is_sparse:
-        block, _ = SparseBlock.of(Compressed.of(x), np.arange(width), centred=True)
+        block = SparseBlock(Compressed.of(x), np.arange(width), centred=True)
     else:
         block = DenseBlock(x, centred=True, size=4)
     z, (h, r), coef = x - block.origin, rng.random((2, outputs, rows)), rng.random((outputs, width))

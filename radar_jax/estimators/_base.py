@@ -95,14 +95,14 @@ class LinearEstimator(BaseEstimator):
         if self.loss not in self._losses:
             raise ValueError(f"loss must be one of {self._losses}, got {self.loss!r}.")
         if self.alpha is not None:
-            checks.check_at_least("alpha", self.alpha, 0)
-        checks.check_at_least("l1_ratio", self.l1_ratio, 0)
+            _inputs.check_number("alpha", self.alpha, 0)
+        _inputs.check_number("l1_ratio", self.l1_ratio, 0)
         if self.l1_ratio > 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, got {self.l1_ratio!r}.")
-        checks.check_positive("strictness", self.strictness)
+        _inputs.check_number("strictness", self.strictness, 0, strict=True)
         if self.half_life is not None:
-            checks.check_at_least("half_life", self.half_life, 1)
-        checks.check_positive("tol", self.tol)
+            _inputs.check_number("half_life", self.half_life, 1)
+        _inputs.check_number("tol", self.tol, 0, strict=True)
         checks.check_count("max_iter", self.max_iter)
         for name in ("joint", "fit_intercept", "positive"):
             if not isinstance(getattr(self, name), bool | np.bool_):

@@ -51,6 +51,12 @@ def is_finite_vector(y: Any) -> bool:
     return is_plain and bool(np.isfinite(y).all())
 
 
+def check_number(name: str, value: Any, bound: float, *, strict: bool = False) -> None:
+    """`checks.check_at_least`, without its cost in every call for a float that is plainly fine."""
+    if not (type(value) is float and bound < value < np.inf):
+        checks.check_at_least(name, value, bound, strict=strict)
+
+
 def sample_weights(sample_weight: Any, count: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(count)

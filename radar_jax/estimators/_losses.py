@@ -34,10 +34,12 @@ class Loss:
             return np.asarray((targets * (log_total - shifted)).sum(axis=-1))
         if self.name == "poisson":  # half the deviance, which is zero for a perfect fit
             ratios = special.xlogy(targets, targets) - targets * scores
-            return np.asarray((_poisson_mean(scores) - targets + ratios).sum(axis=-1))
-        if self.is_regression:
+            return _summed(_poisson_mean(scores) - targets + ratios)
+        if self.name == "squared_error":
+            return _summed(np.square(scores - targets)) * 0.5
+        if self.name == "huber":
             slopes = self.slope(scores, targets)
-            return np.asarray((slopes * (scores - targets - slopes / 2)).sum(axis=-1))
+            return _summed(slopes * (scores - targets - slopes / 2))
         error = (1 - 2 * targets) * scores
         if self.name == "logistic":
             values = np.maximum(error, 0) + np.log1p(np.exp(-np.abs(error)))
@@ -46,7 +48,7 @@ class Loss:
         else:
             capped = np.minimum(error, _STEEPEST_EXPONENT)
             values = np.exp(capped) * (1 + error - capped)
-        return np.asarray(values.sum(axis=-1))
+        return _summed(values)
 
     def slope(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         if self.name == "squared_error":
@@ -104,6 +106,11 @@ class Loss:
         scale = typical or float(np.average(np.abs(targets - offset), 0, weights).mean()) or 1.0
         is_automatic = self.name == "huber" and np.isinf(self.delta)
         return offset, scale, Loss(self.name, 1.0 if is_automatic else self.delta / scale)
+
+
+def _summed(values: np.ndarray) -> np.ndarray:
+    """Over outputs. NumPy is slow to sum one."""
+    return values[..., 0] if values.shape[-1] == 1 else np.asarray(values.sum(axis=-1))
 
 
 def _expit(scores: np.ndarray) -> np.ndarray:

@@ -25,10 +25,11 @@ class Compressed(NamedTuple):
         if isinstance(x, np.ndarray):
             x = sparse.csr_array(as_float(x))  # SciPy has no half precision
         starts = x.indptr[first : None if last is None else last + 1]
-        cells = slice(starts[0], starts[-1])
-        data, indices = np.ascontiguousarray(as_float(x.data[cells])), x.indices[cells]
-        indices = indices.view("u4") if indices.itemsize == 4 else indices.astype("u4")
-        starts = (starts - starts[0]).astype(np.uint64)
+        cells = slice(int(starts[0]), int(starts[-1]))
+        data, indices = x.data[cells], x.indices[cells]
+        data = np.ascontiguousarray(data, np.promote_types(data.dtype, np.float32))
+        indices = indices.view(np.uint32) if indices.itemsize == 4 else indices.astype(np.uint32)
+        starts = np.subtract(starts, cells.start, dtype=np.uint64, casting="unsafe")
         return Compressed(data, indices, starts, (len(starts) - 1, x.shape[1]))
 
     def to_scipy(self) -> sparse.csr_array:

@@ -9,11 +9,12 @@ import dataclasses
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel
+from radar_jax.estimators._compiled import kernel, ordered_kernel
 from radar_jax.estimators._stream.summary import Summary
 
 Array = np.ndarray
 _AGES = 128  # blocks, after which every column is brought up to date
+_BAND = 128  # columns moved together, which stay in the cache from one output to the next
 _UNCHANGED = 0.0, 1.0, 0.0, 1.0
 
 
@@ -33,8 +34,8 @@ class Archive:
     def copy(self) -> "Archive":
         return Archive(self.table.copy(), self.stamps.copy(), self.since)
 
-    def exchange(self, summary: Summary, columns: Array, width: int) -> Summary:
-        """Store the summary's columns, and return it for these, which include all that it uses."""
+    def exchange(self, summary: Summary, in_use: Array, columns: Array, width: int) -> Summary:
+        """Store the summary's columns, and return it for these, which include its `in_use`."""
         if (extra := width - len(self.table)) > 0:
             self.table = np.concatenate([self.table, np.zeros((extra, *self.table.shape[1:]))])
             self.stamps = np.append(self.stamps, np.zeros(extra, np.uint8))
@@ -42,9 +43,8 @@ class Archive:
             _refresh(self.table, self.stamps, self.since)
             self.since = self.since[-1:]
         _store(self.table, self.stamps, len(self.since) - 1, summary.columns, summary.fields)
-        fields = np.empty((*summary.fields.shape[:2], len(columns)))
-        _fetch(self.table, self.stamps, self.since, columns, fields)
-        working = _carry(summary.columns, summary.fields, summary.working, columns, fields)
+        fields = _fetch(self.table, self.stamps, self.since, columns)
+        working = _carry(summary.columns, summary.fields, summary.working, in_use, columns, fields)
         return Summary(summary.total, summary.level, columns, fields, working, summary.gram)
 
     def age(self, keep: float, past_total: Array, total: Array, moved: Array) -> None:
@@ -90,43 +90,46 @@ def _refresh(table: Array, stamps: Array, since: Array) -> None:
         stamps[j] = 0
 
 
-@kernel
+@ordered_kernel
 def _store(table: Array, stamps: Array, now: int, columns: Array, fields: Array) -> None:
-    for place in range(len(columns)):
-        j = np.uint64(columns[place])
-        stamps[j] = now
+    for first in range(0, len(columns), _BAND):
+        band = range(np.uint64(first), np.uint64(min(first + _BAND, len(columns))))
         for k in range(table.shape[1]):
-            for kind in range(4):
-                table[j, k, kind] = fields[2 + kind, k, place]
+            for place in band:
+                j = np.uint64(columns[place])
+                stamps[j] = now
+                for kind in range(4):
+                    table[j, k, kind] = fields[2 + kind, k, place]
 
 
-@kernel
-def _fetch(table: Array, stamps: Array, since: Array, columns: Array, fields: Array) -> None:
-    for place in range(len(columns)):
-        j = np.uint64(columns[place])
+@ordered_kernel
+def _fetch(table: Array, stamps: Array, since: Array, columns: Array) -> Array:
+    fields = np.empty((6, table.shape[1], len(columns)))
+    for first in range(0, len(columns), _BAND):
+        band = range(np.uint64(first), np.uint64(min(first + _BAND, len(columns))))
         for k in range(table.shape[1]):
-            state = _current(table, j, since, stamps[j], k)
-            fields[2, k, place], fields[3, k, place] = state[0], state[1]
-            fields[4, k, place], fields[5, k, place] = state[2], state[3]
+            for place in band:
+                j = np.uint64(columns[place])
+                state = _current(table, j, since, stamps[j], k)
+                fields[2, k, place], fields[3, k, place] = state[0], state[1]
+                fields[4, k, place], fields[5, k, place] = state[2], state[3]
+    return fields
 
 
-@kernel
-def _carry(old_columns: Array, old: Array, working: Array, columns: Array, fields: Array) -> Array:
+@ordered_kernel
+def _carry(
+    old_columns: Array, old: Array, working: Array, in_use: Array, columns: Array, fields: Array
+) -> Array:
     """Copy the model and the probe to their new places, and return those of the working set."""
-    places = np.empty(max(old_columns[-1] + 1 if len(old_columns) else 0, 1), np.uint32)
-    for j in old_columns:
-        places[np.uint64(j)] = len(columns)
+    places = np.empty(columns[-1] + 1 if len(columns) else 0, np.uint32)
     for place in range(len(columns)):
-        if columns[place] < len(places):
-            places[np.uint64(columns[place])] = place
-    line = np.empty(len(columns) + 1)  # its last cell takes the zeros of the columns that leave
+        places[np.uint64(columns[place])] = place
     for kind in range(2):
         for k in range(old.shape[1]):
-            line[:] = 0
-            for place in range(len(old_columns)):
-                line[places[np.uint64(old_columns[place])]] = old[kind, k, place]
             for place in range(len(columns)):
-                fields[kind, k, place] = line[place]
+                fields[kind, k, place] = 0
+            for used in in_use:
+                fields[kind, k, places[np.uint64(old_columns[used])]] = old[kind, k, used]
     moved = np.empty(len(working), np.int64)
     for a in range(len(working)):
         moved[a] = places[old_columns[working[a]]]

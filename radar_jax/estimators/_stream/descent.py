@@ -25,16 +25,17 @@ def descend_gram(
     grams: Array,
     fields: Array,
     working: Array,
-    threshold: Array,
-    ridge: Array,
+    terms: Array,
     lowest: float,
     sweeps: int,
-    tolerance: Array,
+    tolerance: float,
+    noise: Array,
 ) -> tuple[Array, Array]:
-    """The working set's coefficients and pulls, once a sweep gains less than `tolerance`."""
-    coefs, pulls = np.empty(threshold.shape), np.empty(threshold.shape)
-    for k in range(len(grams)):
-        gram, coef, pull = grams[k], coefs[k], pulls[k]
+    """The working set's coefficients and pulls, once a sweep gains under `tolerance` · `noise`."""
+    coefs, pulls = np.empty(terms[:, 0].shape), np.empty(terms[:, 0].shape)
+    for turn in range(len(grams) * len(terms)):
+        k, p = divmod(turn, len(terms))
+        gram, coef, pull = grams[k], coefs[p, k], pulls[p, k]
         for j in range(len(working)):
             coef[j], pull[j] = fields[COEF, k, working[j]], fields[PULL, k, working[j]]
         for _ in range(sweeps):
@@ -42,26 +43,26 @@ def descend_gram(
             for j in range(len(coef)):
                 curvature = gram[j, j]
                 alone = pull[j] + curvature * coef[j]
-                new = shrink(alone, curvature, threshold[k, j], ridge[k, j], lowest)
+                new = shrink(alone, curvature, terms[p, 0, k, j], terms[p, 1, k, j], lowest)
                 change = new - coef[j]
                 if change != 0:
                     coef[j] = new
                     gain += curvature * change * change
                     for other in range(len(coef)):
                         pull[other] -= change * gram[j, other]
-            if gain <= tolerance[k]:
+            if gain <= tolerance * noise[k]:
                 break
     return coefs, pulls
 
 
 @kernel
 def working_changes(
-    model: Array, probe: Array, working: Array, fields: Array, origin: Array, offset: Array
+    coefs: Array, working: Array, fields: Array, origin: Array, offset: Array
 ) -> tuple[Array, Array]:
     """The changes that lead to these coefficients, and their `shifts` for `descend_rows`."""
-    changes, shifts = np.empty((2, *model.shape)), np.zeros((2, len(model), 2))
-    for p, new in enumerate((model, probe)):
-        for k in range(len(model)):
+    changes, shifts = np.empty(coefs.shape), np.zeros((2, len(offset), 2))
+    for p, new in enumerate(coefs):
+        for k in range(len(offset)):
             for place, j in enumerate(working):
                 changes[p, k, place] = change = new[k, place] - fields[COEF, k, j]
                 shifts[p, k, 0] -= change * (fields[MEAN, k, j] - origin[j])
@@ -77,7 +78,7 @@ def descend_rows(
     origin: Array,
     sums: Array,
     past: tuple[Array, ...],
-    terms: tuple[Array, Array, Array, Array],
+    terms: Array,
     lowest: float,
     h: Array,
     moves: Array,
@@ -90,7 +91,8 @@ def descend_rows(
     Both are kept up to date. `sums` are the block's of h · x.
     """
     (firsts, lasts, rows, values), (past_total, offset, _) = columns, past
-    threshold, ridge, probe_threshold, probe_ridge = terms
+    threshold, probe_threshold = terms[0, 0], terms[1, 0]
+    ridge, probe_ridge = terms[0, 1], terms[1, 1]
     changes = np.zeros((2, *threshold.shape))
     for k in range(len(h)):
         weights, model, probe = h[k], moves[0, k], moves[1, k]

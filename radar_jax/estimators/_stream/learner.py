@@ -13,7 +13,7 @@ from radar_jax.estimators._rows import Compressed, Rows
 from radar_jax.estimators._stream import expansion, step
 from radar_jax.estimators._stream import summary as summaries
 from radar_jax.estimators._stream.archive import Archive
-from radar_jax.estimators._stream.block import Block
+from radar_jax.estimators._stream.block import Block, Part
 from radar_jax.estimators._stream.dense import DenseBlock
 from radar_jax.estimators._stream.extremes import extreme_rows
 from radar_jax.estimators._stream.monitor import Monitor, evidence
@@ -33,7 +33,7 @@ _FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
 _DISTRUST = 1.1  # a starting model that loses this much more than a constant is worth no rows
-_TINY = np.finfo(float).tiny
+_TINY, _LARGEST_EXPONENT = float(np.finfo(float).tiny), 700.0
 _RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
 
 
@@ -116,7 +116,9 @@ class Learner:
         """Return whether the rows could be used: their squares must not overflow."""
         self.repeats = self.repeats.after(rows)
         if self.slots:
-            rows = rows._replace(x=self.slots.admit(Compressed.of(rows.x)))
+            rows = rows._replace(
+                x=self.slots.admit(rows.x if rows.is_sparse else Compressed.of(rows.x))
+            )
         seen = self._expand(rows, settings)
         if settings.alpha is None:
             is_extreme = extreme_rows(
@@ -125,27 +127,27 @@ class Learner:
             if is_extreme is not None:
                 rows = rows.take(~is_extreme)
                 seen = self._expand(rows, settings)
-        if not math.isfinite(seen.moments[2].sum() + np.square(seen.r).sum()):
+        if not _is_in_range(seen.moments, seen.r):
             return False
         if start and seen.losses[0].sum() <= _DISTRUST * seen.losses[2].sum():
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
 
-        count = len(rows.weights)
+        count, total = len(rows.weights), float(rows.weights.sum())
         decay = 0.5 ** (count / settings.half_life)
         rate = max(self._recent_share(count), 1 - decay) if self.monitor.rows else 1
         is_exact = self._is_whole and seen.loss.name == "squared_error"
         is_fresh = not self.repeats.is_replay
         if is_fresh:
-            ours, _, constant = seen.losses
-            self.monitor.watch_losses(ours, constant, rows.weights, rate, self.repeats.copies)
-        self.monitor.watch_targets(seen.targets, rows.weights, decay)
+            self.monitor.watch_losses(seen.losses, total, rate, self.repeats.copies)
+        self.monitor.watch_targets(seen.targets, rows.weights, total, decay)
         self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
         is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
         if settings.alpha is None and self.rows and is_telling:
             self._tune(seen.losses, settings)
-        fall = self._fall(seen.losses[0].sum() / rows.weights.sum(), rate)
-        self.rows += count
-        self._solve(seen, rows.weights, settings, decay * (1 if is_exact else fall), rate)
+        fall = self._fall(float(seen.losses[0].sum()) / total, rate)
+        keep = decay * (1 if is_exact else fall)
+        self.rows, self.weight = self.rows + count, keep * self.weight + total
+        self._solve(seen, rows.weights, settings, keep, rate)
         return True
 
     def penalty(self, settings: Settings) -> Penalty:
@@ -182,18 +184,20 @@ class Learner:
     def _block(self, rows: Rows, settings: Settings) -> Block:
         """The rows as a block, with the summary moved to the block's columns."""
         summary, width, centred = self.summary, rows.x.shape[1], settings.fit_intercept
+        in_use = summary.working if self._is_whole else summary.in_use
         block: Block
         if rows.is_sparse:
             needs_all = self._is_whole or settings.structure.groups is not None
-            wanted = np.arange(width) if needs_all else summary.in_use
-            block, columns = SparseBlock.of(rows.x, wanted, centred=centred)
+            wanted = np.arange(width) if needs_all else summary.columns.take(in_use)
+            block = SparseBlock(rows.x, wanted, centred=centred)
+            columns = block.numbers
         else:
             block = DenseBlock(rows.x, centred=centred, size=self._working_size)
             columns = np.arange(width)
         if not len(columns) == len(summary.columns) == width:
             room = len(self.slots.columns) if self.slots else width
             self.archive = self.archive or Archive.empty(len(self.squares), room)
-            self.summary = self.archive.exchange(summary, columns, room)
+            self.summary = self.archive.exchange(summary, in_use, columns, room)
         return block
 
     def _expand(self, rows: Rows, settings: Settings) -> Expanded:
@@ -204,10 +208,8 @@ class Learner:
         scores[:2] = self.summary.scores(block)
         scores[2] = constant[:, None] if settings.fit_intercept else 0
         losses = np.multiply(loss.value(scores.transpose(0, 2, 1), targets.T), weights, order="C")
-        r, h = (
-            np.multiply(part, weights, order="C")
-            for part in expansion.expand(loss, scores[0], targets, constant)
-        )
+        r, h = expansion.expand(loss, scores[0], targets, constant)
+        r, h = np.multiply(r, weights, order="C"), np.multiply(h, weights, order="C")
         return Expanded(block, loss, targets, losses, r, h, block.moments(h, r))
 
     def _loss(self, rows: Rows, settings: Settings) -> Loss:
@@ -227,18 +229,20 @@ class Learner:
             push = min(max(excess, -_MOST_EVIDENCE), _MOST_EVIDENCE)
             # Below one standard error, each further column must earn more. Several outputs give a
             # column several chances, so that starts earlier.
-            looseness = math.log(len(self.squares)) / 6 - np.log(self.strength)
+            looseness = math.log(len(self.squares)) / 6 - math.log(max(self.strength, _TINY))
             push += _LEAN * (1 + max(looseness, 0) ** 4)
         else:  # nothing is near its threshold
             push = -1.0 * (self.strength > 1)
-        push += np.log(settings.strictness)
-        self.strength = float(min(self.strength * np.exp(_PACE * push), self._clear))
+        push += math.log(settings.strictness)
+        self.strength = min(
+            self.strength * math.exp(min(_PACE * push, _LARGEST_EXPONENT)), self._clear
+        )
 
     def _fall(self, loss: float, rate: float) -> float:
         """The factor by which the running loss falls: older quadratics came from worse models."""
         before = self.loss
         if not before > 0:
-            self.loss = loss if np.isfinite(loss) else 0.0
+            self.loss = loss if math.isfinite(loss) else 0.0
             return 1.0
         self.loss += rate * (min(_LARGEST_RISE * before, loss) - before)
         return min(max(self.loss / before, 1 / _LARGEST_RISE**2), 1.0)
@@ -248,37 +252,30 @@ class Learner:
     ) -> None:
         summary, (block, loss, _, _, r, h, moments) = self.summary, seen
         centred = settings.fit_intercept
-        self.weight = keep * self.weight + float(weights.sum())
         past, lift = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
-        working, narrow = summary.working, block
+        working = summary.working
+        narrow: Part = block
         if not self._is_whole:
             working = summaries.choose_working(summary, moments[0, 0], self._working_size)
             narrow = block.narrowed(working)
         sums = moments[1] if centred else np.zeros_like(moments[1])
         past_gram = summaries.merge_gram(summary, past, working, narrow.gram(h), sums, keep)
 
-        r = r - h * lift[:, None]
         has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
-        squares = _mean_products(r, r) if has_noise else (weights * h).sum(axis=1) / len(weights)
-        self.curvature = self.curvature + rate * (h.sum(axis=1) / len(weights) - self.curvature)
-        # Targets that have been constant so far say nothing of the noise.
-        is_known = self.squares > _RESOLUTION**2 * squares
-        before = self.squares = np.where(is_known, self.squares, squares)
-        if not has_noise:
-            self.squares = before + rate * (squares - before)
+        self.squares, self.curvature = _before_step(
+            self.squares, self.curvature, r, h, lift, weights, rate, has_noise
+        )
         penalty = self.penalty(settings)
         if self._is_whole:
-            coef = summary.coef.copy()
-            step.whole_step(summary, penalty)
-            moved = summary.moves(block, summary.coef - coef) if has_noise else 0
+            change = step.whole_step(summary, penalty)
+            moved = summary.moves(block, change) if has_noise else h[:0]
         else:
             blocks = block, narrow
             moved, behind = step.wide_step(summary, past, past_gram, blocks, moments, h, penalty)
             if self.archive:
                 self.archive.age(keep, past.total, summary.total, lift + behind)
         if has_noise:
-            # As in recursive least squares, the residuals before a step times those after it.
-            self.squares = before + rate * (np.abs(_mean_products(r, r - h * moved)) - before)
+            self.squares = _after_step(self.squares, r, h, lift, moved, rate)
 
     def _trust(self, seen: Expanded, weights: Array, settings: Settings, rows: float) -> None:
         """Take the starting model for the solution on so many earlier rows like the block's."""
@@ -311,15 +308,57 @@ class Learner:
 
 
 @kernel
-def _mean_products(left: Array, right: Array) -> Array:
-    """For each output. NumPy's `dot` would wake BLAS's threads to compete with XLA's."""
-    means = np.empty(len(left))
-    for k in range(len(left)):
+def _is_in_range(moments: Array, r: Array) -> bool:
+    """Whether the squares of the cells and of the residuals are finite."""
+    total = 0.0
+    for k in range(len(r)):
+        for j in range(moments.shape[2]):
+            total += moments[2, k, j]
+        for i in range(r.shape[1]):
+            total += r[k, i] * r[k, i]
+    return math.isfinite(total)
+
+
+@kernel
+def _before_step(
+    squares: Array,
+    curvature: Array,
+    r: Array,
+    h: Array,
+    lift: Array,
+    weights: Array,
+    rate: float,
+    has_noise: bool,
+) -> tuple[Array, Array]:
+    """The running means of these names. A noise that must be found waits for `_after_step`."""
+    squares, curvature = squares.copy(), curvature.copy()
+    for k in range(len(h)):
+        square = total = 0.0
+        for i in range(len(weights)):
+            square += (r[k, i] - h[k, i] * lift[k]) ** 2 if has_noise else weights[i] * h[k, i]
+            total += h[k, i]
+        square /= len(weights)
+        curvature[k] += rate * (total / len(weights) - curvature[k])
+        if not squares[k] > _RESOLUTION**2 * square:  # constant targets say nothing of the noise
+            squares[k] = square
+        elif not has_noise:
+            squares[k] += rate * (square - squares[k])
+    return squares, curvature
+
+
+@kernel
+def _after_step(
+    squares: Array, r: Array, h: Array, lift: Array, moved: Array, rate: float
+) -> Array:
+    """As in recursive least squares, add the residuals before a step times those after it."""
+    squares = squares.copy()
+    for k in range(len(h)):
         total = 0.0
-        for i in range(left.shape[1]):
-            total += left[k, i] * right[k, i]
-        means[k] = total / left.shape[1]
-    return means
+        for i in range(h.shape[1]):
+            before = r[k, i] - h[k, i] * lift[k]
+            total += before * (before - h[k, i] * moved[k, i])
+        squares[k] += rate * (abs(total) / h.shape[1] - squares[k])
+    return squares
 
 
 @kernel

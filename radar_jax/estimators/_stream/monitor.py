@@ -48,21 +48,19 @@ class Monitor:
         """The share of the constant model's loss that the model removes."""
         return 1 - self.loss / self.constant_loss if self.constant_loss > 0 else 0.0
 
-    def watch_losses(
-        self, losses: Array, constant: Array, weights: Array, rate: float, copies: int
-    ) -> None:
-        """The losses are each row's, times its weight."""
-        ours, theirs, total = float(losses.sum()), float(constant.sum()), float(weights.sum())
+    def watch_losses(self, losses: Array, total: float, rate: float, copies: int) -> None:
+        """Each row's weighted loss: the model's first, and the constant's last."""
+        ours, *_, theirs = losses.sum(axis=1).tolist()
         self.loss += rate * (min(ours / total, _LARGEST_LOSS) - self.loss)
         self.constant_loss += rate * (theirs / total - self.constant_loss)
         is_bad = ours > (1 + _WORSE_BY) * theirs
-        is_bad = is_bad and evidence(losses, constant, copies) > _WORSE_ERRORS
+        is_bad = is_bad and evidence(losses[0], losses[-1], copies) > _WORSE_ERRORS
         self.bad_blocks = is_bad * (self.bad_blocks + 1)
-        self.bad_rows = is_bad * (self.bad_rows + len(weights))
+        self.bad_rows = is_bad * (self.bad_rows + losses.shape[1])
 
-    def watch_targets(self, targets: Array, weights: Array, keep: float) -> None:
+    def watch_targets(self, targets: Array, weights: Array, total: float, keep: float) -> None:
         """The targets have the shape (outputs, rows)."""
-        self.weight = keep * self.weight + float(weights.sum())
+        self.weight = keep * self.weight + total
         self.rows += len(weights)
         self.mean, self.plain_mean, spread, steps = _target_sums(
             targets, weights, self.mean, self.weight, self.plain_mean, self.rows, self.last

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_jax.estimators._compiled import kernel
-from radar_jax.estimators._stream.summary import Summary
+from radar_jax.estimators._stream.summary import COEF, DIAGONAL, PRESENCE, PULL, Summary
 from radar_jax.estimators._structure import Structure
 
 Array = np.ndarray
@@ -46,41 +46,33 @@ class Penalty(NamedTuple):
             threshold = self.terms(summary, np.arange(len(held)))[0]
             is_pulled = (np.abs(summary.pull) > threshold).any(axis=0)
         else:
-            bar = self.noise * (self.strength * structure.l1_ratio) ** 2
-            fields = summary.pull, summary.diagonal, summary.presence
-            is_pulled = _screen(*fields, summary.total, bar)
-        if structure.groups is None:
-            is_pulled &= held > 0
-        return _outside(is_pulled, summary.coef, summary.working)
+            bar = self.strength * structure.l1_ratio
+            is_pulled = _screen(summary.fields, summary.total, self.noise, bar)
+        return _outside(is_pulled, held, structure.groups is None, summary.coef, summary.working)
 
-    def terms(self, summary: Summary, chosen: Array) -> tuple[Array, Array]:
-        """The thresholds and ridges of the chosen columns."""
+    def terms(self, summary: Summary, chosen: Array) -> Array:
+        """The thresholds and ridges of the chosen columns, stacked."""
         if not self.is_grouped:
             return self._separate(summary, chosen, self.clear)
         if (groups := self.structure.groups) is None:
             return self._grouped(summary, chosen, np.arange(len(chosen)), np.ones(len(chosen)))
         assert self.group_sizes is not None
         terms = self._grouped(summary, np.arange(len(groups)), groups, self.group_sizes)
-        return terms[0].take(chosen, axis=1), terms[1].take(chosen, axis=1)
+        return terms.take(chosen, axis=2)
 
-    def _separate(self, summary: Summary, chosen: Array, clear: float) -> tuple[Array, Array]:
+    def _separate(self, summary: Summary, chosen: Array, clear: float) -> Array:
         ratio, factor = self.structure.l1_ratio, self.structure.penalty_factor
         if self.is_fixed:
-            threshold = np.full((len(summary.coef), len(chosen)), ratio * self.strength)
-            ridge = np.full_like(threshold, (1 - ratio) * self.strength)
+            terms = np.empty((2, len(summary.total), len(chosen)))
+            terms[0], terms[1] = ratio * self.strength, (1 - ratio) * self.strength
         else:
-            fields = summary.coef, summary.diagonal, summary.presence, summary.total
             # Lifting favours one of two equal columns, which an elastic net is there to prevent.
             clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / math.sqrt(self.rows)
             settings = self.strength, ratio, softness, clear
-            threshold, ridge = _annealed(*fields, chosen, self.noise, *settings)
-        if factor is None:
-            return threshold, ridge
-        return threshold * factor[chosen], ridge * factor[chosen]
+            terms = _annealed(summary.fields, summary.total, chosen, self.noise, *settings)
+        return terms if factor is None else terms * factor[chosen]
 
-    def _grouped(
-        self, summary: Summary, chosen: Array, groups: Array, sizes: Array
-    ) -> tuple[Array, Array]:
+    def _grouped(self, summary: Summary, chosen: Array, groups: Array, sizes: Array) -> Array:
         """A penalty M·‖unit ∘ θ‖ on a group is a ridge M·unit²/‖unit ∘ θ‖ on its members.
 
         The norm is that of the group's best coefficients under a diagonal curvature, and a group
@@ -107,7 +99,7 @@ class Penalty(NamedTuple):
         threshold = np.zeros_like(ridge)
         threshold[is_held] = np.where(norm > 0, 0, np.inf)
         ridge[is_held] += multiple[labels] * unit**2 / np.where(norm > 0, norm, np.inf)
-        return threshold, ridge
+        return np.array([threshold, ridge])
 
 
 def _sum_by(labels: Array, values: Array, count: int) -> Array:
@@ -129,9 +121,7 @@ def _group_norms(labels: Array, squares: Array, stiffness: Array, multiple: Arra
 
 @kernel
 def _annealed(
-    coef: Array,
-    diagonal: Array,
-    presence: Array,
+    fields: Array,
     total: Array,
     chosen: Array,
     noise: Array,
@@ -139,9 +129,11 @@ def _annealed(
     ratio: float,
     softness: float,
     clear: float,
-) -> tuple[Array, Array]:
+) -> Array:
     """A threshold in standard errors: higher for a rare column, and lifted from a clear one."""
-    threshold, ridge = np.empty((len(coef), len(chosen))), np.empty((len(coef), len(chosen)))
+    coef, diagonal, presence = fields[COEF], fields[DIAGONAL], fields[PRESENCE]
+    terms = np.empty((2, len(coef), len(chosen)))
+    threshold, ridge = terms[0], terms[1]
     squares, curvatures, presences = np.empty((3, len(chosen)))
     for k in range(len(coef)):
         for place in range(len(chosen)):  # apart, so that the roots below vectorise
@@ -156,15 +148,16 @@ def _annealed(
             clarity = squares[place] * curvature / (variance * clear**2)
             threshold[k, place] = ratio * bar * np.sqrt(variance * curvature) / (1 + clarity**2)
             ridge[k, place] = softness * bar * curvature
-    return threshold, ridge
+    return terms
 
 
 @kernel
-def _screen(pull: Array, diagonal: Array, presence: Array, total: Array, bar: Array) -> Array:
+def _screen(fields: Array, total: Array, noise: Array, bar: float) -> Array:
     """Compare each pull with `_annealed`'s threshold at zero, without taking roots."""
+    pull, diagonal, presence = fields[PULL], fields[DIAGONAL], fields[PRESENCE]
     found = np.zeros(pull.shape[1], np.bool_)
     for k in range(len(pull)):
-        least, weight = bar[k], total[k]
+        least, weight = noise[k] * bar**2, total[k]
         for j in range(pull.shape[1]):
             evidence = pull[k, j] ** 2 / (least * diagonal[k, j])
             found[j] |= evidence**2 * presence[k, j] > weight
@@ -172,8 +165,12 @@ def _screen(pull: Array, diagonal: Array, presence: Array, total: Array, bar: Ar
 
 
 @kernel
-def _outside(is_chosen: Array, coef: Array, working: Array) -> Array:
+def _outside(
+    is_chosen: Array, held: Array, needs_cells: bool, coef: Array, working: Array
+) -> Array:
     """The columns that are chosen or have a coefficient, but for the working set's."""
+    for j in range(len(is_chosen) * needs_cells):
+        is_chosen[j] &= held[j] > 0
     for k in range(len(coef)):
         for j in range(len(is_chosen)):
             is_chosen[j] |= coef[k, j] != 0

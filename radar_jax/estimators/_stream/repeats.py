@@ -17,6 +17,7 @@ _SAMPLE = 512  # distinct rows
 _FEWEST, _LONGEST_RUN = 8, 16  # fewer distinct rows than this, in longer runs, are a discrete table
 _NEARLY_ALL = 0.85  # independent draws put at most 0.74 on two neighbouring counts above one
 _DENSE_CELLS, _SPARSE_CELLS = 128, 16  # of a row, which go into its hash with its targets
+_LARGEST = np.uint64(2**64 - 1)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads bits well
 
 
@@ -31,29 +32,43 @@ class Repeats(NamedTuple):
         return Repeats(np.zeros(0, np.uint64), np.zeros(0))
 
     def after(self, rows: Rows) -> "Repeats":
-        new = _hashes(rows)
-        if len(self.hashes) == _SAMPLE:
-            new = new[new <= self.hashes[-1]]
+        new = _hashes(rows, self.hashes[-1] if len(self.hashes) == _SAMPLE else _LARGEST)
         if not len(new):
             return self
-        hashes, counts, known = _counted(self.hashes, self.counts, np.sort(new))
-        usual = np.sort(counts)[min(int((1 - _NEARLY_ALL) * len(counts)) + 1, len(counts) - 1)]
-        alike = np.count_nonzero((counts == usual) | (counts == usual + 1))
+        new.sort()
+        hashes, counts, known = _counted(self.hashes, self.counts, new)
+        usual, alike = _usual(counts)
         is_few = len(counts) < _FEWEST and counts.sum() > _FEWEST * _LONGEST_RUN
         if is_few or alike + 1 < _NEARLY_ALL * len(counts):  # the one is for an unfinished run
             return Repeats(hashes, counts)
-        return Repeats(hashes, counts, int(usual), known >= _NEARLY_ALL * len(new))
+        return Repeats(hashes, counts, usual, known >= _NEARLY_ALL * len(new))
 
 
-def _hashes(rows: Rows) -> Array:
-    hashes = np.zeros(len(rows.weights), np.uint64)
-    _add_dense(hashes, np.ascontiguousarray(rows.targets))
+def _hashes(rows: Rows, largest: np.uint64) -> Array:
+    """Those of the rows' hashes that are at most `largest`."""
+    x = rows.x
     if rows.is_sparse:
-        _add_sparse(hashes, rows.x.indptr, rows.x.indices, rows.x.data)
+        sums = _sparse_sums(x.indptr, x.indices, x.data)
     else:
-        cells = rows.x[:, :: -(-rows.x.shape[1] // _DENSE_CELLS)]
-        _add_dense(hashes, np.ascontiguousarray(as_float(cells)))
-    return hashes
+        sums = _dense_sums(np.ascontiguousarray(as_float(x[:, :: -(-x.shape[1] // _DENSE_CELLS)])))
+    return _with_targets(sums, np.ascontiguousarray(rows.targets), largest)
+
+
+@kernel
+def _usual(counts: Array) -> tuple[int, int]:
+    """The least count that nearly all reach, and how many have it or one more."""
+    rank = min(int((1 - _NEARLY_ALL) * len(counts)) + 1, len(counts) - 1)
+    usual, below = 0.0, 0
+    while below <= rank:
+        last, usual = usual, np.inf
+        for i in range(len(counts)):
+            usual = min(usual, counts[i] if counts[i] > last else np.inf)
+        for i in range(len(counts)):
+            below += counts[i] == usual
+    alike = 0
+    for i in range(len(counts)):
+        alike += (counts[i] == usual) | (counts[i] == usual + 1)
+    return int(usual), alike
 
 
 @kernel
@@ -73,21 +88,37 @@ def _counted(hashes: Array, counts: Array, new: Array) -> tuple[Array, Array, in
 
 
 @kernel
-def _add_dense(hashes: Array, cells: Array) -> None:
-    for i in range(len(hashes)):
-        state = _mixed(hashes[i])
+def _dense_sums(cells: Array) -> Array:
+    sums = np.empty(len(cells), np.uint64)
+    for i in range(len(sums)):
+        state = np.uint64(0)
         for j in range(cells.shape[1]):
             state += _cell_hash(j, cells[i, j])
-        hashes[i] = _mixed(state)
+        sums[i] = state
+    return sums
 
 
 @kernel
-def _add_sparse(hashes: Array, starts: Array, columns: Array, values: Array) -> None:
-    for i in range(len(hashes)):
-        state, last = _mixed(hashes[i]), starts[i + 1]
+def _sparse_sums(starts: Array, columns: Array, values: Array) -> Array:
+    sums = np.empty(len(starts) - 1, np.uint64)
+    for i in range(len(sums)):
+        state, last = np.uint64(0), starts[i + 1]
         for cell in range(last - min(last - starts[i], np.uint64(_SPARSE_CELLS)), last):
             state += _cell_hash(columns[cell], values[cell])
-        hashes[i] = _mixed(state)
+        sums[i] = state
+    return sums
+
+
+@kernel
+def _with_targets(sums: Array, targets: Array, largest: np.uint64) -> Array:
+    size = np.uint64(0)
+    for i in range(len(sums)):
+        state = np.uint64(0)
+        for k in range(targets.shape[1]):
+            state += _cell_hash(k, targets[i, k])
+        sums[size] = state = _mixed(_mixed(_mixed(state)) + sums[i])
+        size += np.uint64(state <= largest)
+    return sums[:size]
 
 
 @kernel

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel
+from radar_jax.estimators._compiled import kernel, ordered_kernel
 from radar_jax.estimators._rows import Compressed
 
 Array = np.ndarray
@@ -31,37 +31,44 @@ class Slots:
     def admit(self, x: Compressed) -> Compressed:
         """The rows with slots for columns. Cells of columns that have no slot yet are left out."""
         needed = (1 + self.used // _TIER) ** 2
-        cells = x.indptr, x.indices, x.data
-        starts, slots, values, entrants = _admit(*cells, self.places, self.used, needed)
+        slots, entrants = _admit(x.indptr, x.indices, self.places, self.used, needed)
         first, self.used = self.used, self.used + len(entrants)
         if self.used > len(self.columns):
             spare = np.zeros(int(_HEADROOM * self.used) - len(self.columns), int)
             self.columns = np.append(self.columns, spare)
         self.columns[first : self.used] = entrants
-        return Compressed(values, slots.view(np.uint32), starts, (x.shape[0], self.used))
+        cells = x.data, slots, x.indptr
+        data, slots, starts = cells if needed == 1 else _admitted(*cells)
+        return Compressed(data, slots.view(np.uint32), starts, (x.shape[0], self.used))
+
+
+@ordered_kernel
+def _admit(
+    starts: Array, columns: Array, places: Array, used: int, needed: int
+) -> tuple[Array, Array]:
+    """Each cell's slot, negative for none, and the columns that entered."""
+    slots, entrants, count = np.empty(len(columns), np.int32), np.empty_like(columns), 0
+    for i in range(len(starts) - 1):
+        for cell in range(starts[i], starts[i + 1]):  # without branches, cache misses overlap
+            slots[cell] = places[columns[cell]] - 1
+        for cell in range(starts[i], starts[i + 1]):
+            place = int(slots[cell])
+            if place < 0:
+                if place <= -needed:
+                    entrants[count] = columns[cell]
+                    count += 1
+                    place = used + count
+                places[columns[cell]], slots[cell] = place, place - 1
+    return slots, entrants[:count]
 
 
 @kernel
-def _admit(
-    starts: Array, columns: Array, values: Array, places: Array, used: int, needed: int
-) -> tuple[Array, Array, Array, Array]:
-    """The starts, slots and values of the cells that have a slot, and the columns that entered."""
-    slots, entrants = np.empty(len(columns), np.int32), np.empty(len(columns), np.int64)
-    new_starts, count, end = np.zeros(len(starts), np.uint64), 0, np.uint64(0)
-    kept = np.empty_like(values)
+def _admitted(values: Array, slots: Array, starts: Array) -> tuple[Array, Array, Array]:
+    """The cells that have a slot. `slots` is overwritten."""
+    kept, new_starts, end = np.empty_like(values), np.zeros_like(starts), np.uint64(0)
     for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):  # without branches, cache misses overlap
-            slots[cell] = places[columns[cell]]
         for cell in range(starts[i], starts[i + 1]):
-            j, place = columns[cell], slots[cell]
-            if place <= 0:
-                place -= 1
-                if place <= -needed:
-                    entrants[count] = j
-                    count += 1
-                    place = used + count
-                places[j] = place
-            slots[end], kept[end] = place - 1, values[cell]
-            end += np.uint64(place > 0)
+            slots[end], kept[end] = slots[cell], values[cell]
+            end += np.uint64(slots[cell] >= 0)
         new_starts[i + 1] = end
-    return new_starts, slots[:end], kept[:end], entrants[:count]
+    return kept[:end], slots[:end], new_starts

@@ -1,101 +1,108 @@
-"""A sparse block's products, in Numba. It is sorted by column once, and costs its nonzeros."""
+"""A sparse block's products, in Numba. They cost its nonzeros.
 
-import dataclasses
+Most columns hold a cell or two, and a loop over each would mispredict its end. So a product with
+all the columns goes by rows, and only one with a few goes by columns.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel, ordered_kernel
+from radar_jax.estimators._compiled import add_products, kernel, ordered_kernel
 from radar_jax.estimators._rows import Compressed
 from radar_jax.estimators._stream.block import Columns
 
 Array = np.ndarray
 _FILLED = 0.25  # the share of cells from which a product of dense columns beats one of pairs
 _PANEL = 4  # columns on each side of a dense product, whose sums all fit in registers
+_BAND = 256  # columns transposed together, which stay in the cache
 
 
-@dataclasses.dataclass
-class SparseBlock:
-    """A `Block` of some columns. Only a column that every row holds is given an origin."""
+class SparsePart(NamedTuple):
+    """A `Part` of a sparse block."""
 
     cells: Columns
-    origin: Array
-    counts: Array
-    count: int  # of rows
-
-    @staticmethod
-    def of(x: Compressed, wanted: Array, *, centred: bool) -> tuple["SparseBlock", Array]:
-        """The block of the columns that hold a cell or are `wanted`, and those columns in order."""
-        columns, starts, counts, ends = _layout(x.indices, wanted, x.shape[1])
-        rows, values = _by_column(x.indptr, x.indices, x.data, ends)
-        origin = _shift(starts, values, x.shape[0] if centred else -1)
-        cells = Columns(starts[:-1], starts[1:], rows, values)
-        return SparseBlock(cells, origin, counts, x.shape[0]), columns
+    height: int
 
     def scores(self, coefs: Array) -> Array:
-        return _scores(*self.cells, self.count, coefs)
-
-    def moments(self, curvature: Array, residual: Array) -> Array:
-        return _moments(*self.cells, self.origin, curvature, residual)
+        return _scores(*self.cells, self.height, coefs)
 
     def gram(self, curvature: Array) -> Array:
-        is_filled = self.counts.sum() >= _FILLED * self.count * len(self.counts)
+        is_filled = _is_filled(self.cells.firsts, self.cells.lasts, self.height)
         return (_filled_gram if is_filled else _paired_gram)(*self.cells, curvature)
 
-    def pull_back(self, residual: Array) -> Array:
-        return _pull_back(*self.cells, residual)
 
-    def narrowed(self, chosen: Array) -> "SparseBlock":
-        origin, counts = self.origin[chosen], self.counts[chosen]
-        return SparseBlock(self.columns(chosen), origin, counts, self.count)
+class SparseBlock:
+    """A `Block` of the columns that hold a cell or are `wanted`, whose `numbers` are in order.
+
+    Only a column that every row holds is given an origin.
+    """
+
+    def __init__(self, x: Compressed, wanted: Array, *, centred: bool) -> None:
+        self.numbers, starts, self.counts, places = _layout(x.indices, wanted, x.shape[1])
+        self.origin, indices, data, rows, values = _arranged(*x[:3], places, starts, centred)
+        self._by_row = x.indptr, indices, data
+        self._whole = SparsePart(Columns(starts[:-1], starts[1:], rows, values), x.shape[0])
+        self.scores, self.gram = self._whole.scores, self._whole.gram
+
+    def moments(self, curvature: Array, residual: Array) -> Array:
+        return _moments(*self._by_row, self.origin, curvature, residual)
+
+    def pull_back(self, residual: Array) -> Array:
+        return _pull_back(*self._by_row, len(self.origin), residual)
+
+    def narrowed(self, chosen: Array) -> SparsePart:
+        return SparsePart(self.columns(chosen), self._whole.height)
 
     def columns(self, chosen: Array) -> Columns:
-        firsts, lasts, rows, values = self.cells
-        return Columns(firsts[chosen], lasts[chosen], rows, values)
+        firsts, lasts, rows, values = self._whole.cells
+        return Columns(firsts.take(chosen), lasts.take(chosen), rows, values)
 
 
 @kernel
 def _layout(indices: Array, wanted: Array, width: int) -> tuple[Array, Array, Array, Array]:
-    """The block's columns, their starts and counts, and the starts again by column number."""
-    ends, mark = np.zeros(width, np.uint32), np.uint32(2**31)
+    """The block's columns, their starts and counts, and each column's place among them."""
+    places, mark = np.zeros(width, np.uint32), np.uint32(2**31)
     for j in wanted:
-        ends[j] = mark
+        places[j] = mark
     for j in indices:
-        ends[j] += np.uint32(1)
+        places[j] += np.uint32(1)
     columns, size = np.empty(min(len(indices) + len(wanted), width) + 1, np.int64), np.uint64(0)
     for j in range(width):
         columns[size] = j
-        size += np.uint64(ends[j] != 0)  # an absent column is overwritten: no branch
+        size += np.uint64(places[j] != 0)  # an absent column is overwritten: no branch
     starts, counts = np.zeros(np.int64(size) + 1, np.uint32), np.empty(size, np.uint16)
     end = np.uint32(0)
     for place in range(len(counts)):
         column = np.uint64(columns[place])
-        counts[place], ends[column] = ends[column] & ~mark, end
-        end = np.uint32(end + counts[place])
-        starts[place + 1] = end
-    return columns[:size], starts, counts, ends
+        count = places[column] & ~mark
+        end = np.uint32(end + count)
+        counts[place], places[column], starts[place + 1] = count, place, end
+    return columns[:size], starts, counts, places
 
 
 @kernel
-def _by_column(starts: Array, indices: Array, data: Array, ends: Array) -> tuple[Array, Array]:
-    rows, values = np.empty(len(data), np.uint16), np.empty(len(data), data.dtype)
-    for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):
-            j, value = indices[cell], data[cell]
+def _arranged(
+    data: Array, indices: Array, indptr: Array, places: Array, starts: Array, centred: bool
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The origin, and the cells less it: first in the order of rows, and then of columns."""
+    columns, origin, count = np.empty_like(indices), np.zeros(len(starts) - 1), len(indptr) - 1
+    for cell in range(len(indices)):
+        columns[cell] = places[indices[cell]]
+    is_shifted = False
+    for cell in range(indptr[1]):
+        if centred and starts[columns[cell] + 1] - starts[columns[cell]] == count:
+            origin[columns[cell]], is_shifted = data[cell], True
+    shifted = np.empty_like(data)
+    for cell in range(len(data)):
+        shifted[cell] = data[cell] - origin[columns[cell]] if is_shifted else data[cell]
+    rows, values, ends = np.empty(len(data), np.uint16), np.empty_like(shifted), starts.copy()
+    for i in range(count):
+        for cell in range(indptr[i], indptr[i + 1]):
+            j, value = columns[cell], shifted[cell]
             end = ends[j]
             rows[end], values[end], ends[j] = i, value, end + np.uint32(1)
-    return rows, values
-
-
-@kernel
-def _shift(starts: Array, values: Array, full: int) -> Array:
-    """Take from each column of `full` cells its first, and return what was taken."""
-    origin = np.zeros(len(starts) - 1)
-    for j in range(len(origin)):
-        if starts[j + 1] - starts[j] == full:
-            origin[j] = first = values[starts[j]]
-            for cell in range(starts[j], starts[j + 1]):
-                values[cell] -= first
-    return origin
+    return origin, columns, shifted, rows, values
 
 
 @kernel
@@ -115,59 +122,77 @@ def _scores(
     return scores
 
 
-@ordered_kernel
+@kernel
 def _moments(
-    firsts: Array, lasts: Array, rows: Array, values: Array, origin: Array, h: Array, r: Array
+    starts: Array, columns: Array, values: Array, origin: Array, h: Array, r: Array
 ) -> Array:
-    moments = np.empty((4, len(h), len(firsts)))
-    for j in range(len(firsts)):
-        zero = -origin[j]
+    length, four = np.uint64(4 * len(h)), np.uint64(4)
+    sums, terms = np.zeros(len(origin) * 4 * len(h)), np.empty(4 * len(h))
+    is_shifted = origin.any()
+    for i in range(len(starts) - 1):
         for k in range(len(h)):
-            present = first = second = pull = 0.0
-            for cell in range(firsts[j], lasts[j]):
-                i, x = rows[cell], np.float64(values[cell])
-                weighted = h[k, i] * x
-                present += h[k, i] if x != zero else 0.0
-                first += weighted
-                second += weighted * x
-                pull += r[k, i] * x
-            moments[0, k, j], moments[1, k, j] = present, first
-            moments[2, k, j], moments[3, k, j] = second, pull
+            terms[4 * k] = terms[4 * k + 1] = terms[4 * k + 2] = h[k, i]
+            terms[4 * k + 3] = r[k, i]
+        for cell in range(starts[i], starts[i + 1]):
+            j, x = columns[cell], np.float64(values[cell])
+            powers = np.float64(x != (-origin[j] if is_shifted else 0.0)), x, x * x, x
+            add_products(sums, j * length, terms, 0, powers)
+            for k in range(np.uint64(1), np.uint64(len(h))):
+                add_products(sums, j * length + four * k, terms, four * k, powers)
+    moments, table = np.empty((4, len(h), len(origin))), sums.reshape(len(origin), len(h), 4)
+    for first in range(0, len(origin), _BAND):
+        band = table[first : first + _BAND]
+        for k in range(len(h)):
+            for kind in range(4):
+                line = moments[kind, k, first:]
+                for j in range(len(band)):
+                    line[j] = band[j, k, kind]
     return moments
 
 
 @ordered_kernel
-def _pull_back(firsts: Array, lasts: Array, rows: Array, values: Array, r: Array) -> Array:
-    sums = np.empty((len(r), len(firsts)))
-    for j in range(len(firsts)):
-        for k in range(len(r)):
-            pull = 0.0
-            for cell in range(firsts[j], lasts[j]):
-                pull += r[k, rows[cell]] * values[cell]
-            sums[k, j] = pull
+def _pull_back(starts: Array, columns: Array, values: Array, width: int, r: Array) -> Array:
+    sums = np.zeros((len(r), width))
+    for k in range(len(r)):
+        line = sums[k]
+        for i in range(len(starts) - 1):
+            residual = r[k, i]
+            for cell in range(starts[i], starts[i + 1]):
+                line[columns[cell]] += residual * values[cell]
     return sums
 
 
 @kernel
+def _is_filled(firsts: Array, lasts: Array, count: int) -> bool:
+    cells = 0
+    for j in range(len(firsts)):
+        cells += np.int64(lasts[j]) - np.int64(firsts[j])  # type: ignore[assignment]
+    return cells >= _FILLED * count * len(firsts)
+
+
+@kernel
 def _paired_gram(firsts: Array, lasts: Array, rows: Array, values: Array, h: Array) -> Array:
-    """Each cell meets those of its row in the columns before it."""
-    size, starts = len(firsts), np.zeros(h.shape[1] + 1, np.uint32)
+    """Each cell meets those before it in its row."""
+    size, starts = len(firsts), np.zeros(h.shape[1] + 1, np.uint64)
     for j in range(size):
         for cell in range(firsts[j], lasts[j]):
             starts[rows[cell] + 1] += 1
     for i in range(h.shape[1]):
         starts[i + 1] += starts[i]
-    ends, gram = starts.copy(), np.zeros((len(h), size, size))
-    columns, earlier = np.empty(starts[-1], np.uint16), np.empty(starts[-1])
+    ends, gram, one = starts.copy(), np.zeros((len(h), size, size)), np.uint64(1)
+    columns, cells = np.empty(starts[-1], np.uint16), np.empty(starts[-1])
     for j in range(size):
         for cell in range(firsts[j], lasts[j]):
-            i, x = rows[cell], values[cell]
-            columns[ends[i]], earlier[ends[i]] = j, x
-            ends[i] += 1
-            for k in range(len(h)):
-                weighted = h[k, i] * x
-                for other in range(starts[i], ends[i]):
-                    gram[k, j, columns[other]] += weighted * earlier[other]
+            end = ends[rows[cell]]
+            columns[end], cells[end], ends[rows[cell]] = j, values[cell], end + one
+    for k in range(len(h)):
+        sums = gram[k]
+        for i in range(h.shape[1]):
+            first = starts[i]
+            for cell in range(first, starts[i + 1]):
+                j, weighted = columns[cell], h[k, i] * cells[cell]
+                for other in range(first, cell + one):
+                    sums[j, columns[other]] += weighted * cells[other]
     _mirror(gram)
     return gram
 

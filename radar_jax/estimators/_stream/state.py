@@ -51,21 +51,23 @@ class Stream:
             new.waiting = self.waiting.part(0, 0)
             new = new.absorb(self.waiting, settings, lambda _: None)
         # Rows of weight zero are dropped block by block, so that the input is never copied whole.
-        kept = np.flatnonzero(rows.weights)
+        kept = np.flatnonzero(rows.weights > 0)
         with np.errstate(all="ignore"):  # what overflows is skipped, or refused on publishing
             while len(kept) >= (needed := new._block_size(settings) - len(new.waiting.weights)):
-                last, kept = kept[needed - 1] + 1, kept[needed:]
-                block = rows.part(first, last).take(rows.weights[first:last] > 0)
+                last, kept = int(kept[needed - 1]) + 1, kept[needed:]
+                block = rows.part(first, last)
+                if last - first > needed:
+                    block = block.take(block.weights > 0)
                 if len(new.waiting.weights):
                     block, new.waiting = new.waiting.join(block), new.waiting.part(0, 0)
                 if new.learner and new.learner is self.learner:
                     new.learner = new.learner.copy()
                 new._learn(block, settings)
-                tick(int(last - first))
+                tick(last - first)
                 first = last
             new.waiting = new.waiting.join(rows.part(first).take(rows.weights[first:] > 0))
             new.model = new._publish(settings)
-        tick(int(len(rows.weights) - first))
+        tick(len(rows.weights) - first)
         return new
 
     def _memory(self, settings: Settings) -> float:
@@ -119,6 +121,7 @@ class Stream:
 def _model(learner: Learner, rows: int, width: int) -> Model:
     coef = learner.summary.coef
     cells = np.flatnonzero(coef != 0)
-    outputs, places = np.divmod(cells, max(coef.shape[1], 1))
+    outputs = cells // max(coef.shape[1], 1)
+    places = cells - outputs * coef.shape[1]
     values, cells = coef.take(cells), outputs * width + learner.features[places]
     return Model(rows, cells, values, learner.summary.intercept)

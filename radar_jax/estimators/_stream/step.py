@@ -9,12 +9,13 @@ import numpy as np
 
 from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream import descent
-from radar_jax.estimators._stream.block import Block
+from radar_jax.estimators._stream.block import Block, Part
 from radar_jax.estimators._stream.penalty import Penalty
 from radar_jax.estimators._stream.summary import COMMON, Past, Summary
 
 Array = np.ndarray
 _PROBE = 0.85  # of the penalty: near enough for the two solutions to be equally well converged
+_BOTH = np.array([1, _PROBE])[:, None, None, None]
 # A common column outside the working set needs this much more evidence: without cross terms, its
 # pull still holds what related columns have since explained.
 _DOUBT = 2.0
@@ -24,20 +25,19 @@ _FEWEST_SWEEPS = 8
 _POLISH_WORK, _MOST_SWEEPS, _GROUP_ROUNDS = 2**28, 100_000, 200
 
 
-def whole_step(summary: Summary, penalty: Penalty) -> None:
-    """Solve in place, when the working set is every column."""
-    every = summary.working
-    summary.coef[:], summary.pull[:] = _solve_working(
-        summary, penalty, penalty.terms(summary, every)
-    )
-    summary.probe[:] = _solve_working(summary, penalty, _lowered(penalty).terms(summary, every))[0]
+def whole_step(summary: Summary, penalty: Penalty) -> Array:
+    """Solve in place, when the working set is every column. Return the model's change."""
+    coefs, pulls = _solve_working(summary, penalty, _terms(summary, penalty, summary.working))
+    change = coefs[0] - summary.coef
+    summary.fields[:2], summary.pull[:] = coefs, pulls[0]
+    return np.asarray(change)
 
 
 def wide_step(
     summary: Summary,
     past: Past,
     past_gram: Array,
-    blocks: tuple[Block, Block],
+    blocks: tuple[Block, Part],
     moments: Array,
     h: Array,
     penalty: Penalty,
@@ -48,17 +48,14 @@ def wide_step(
     how far the score at the past's mean did.
     """
     (block, narrow), working, fields = blocks, summary.working, summary.fields
-    terms = _terms(summary, penalty, working)
-    model, probe = (_solve_working(summary, penalty, each)[0] for each in (terms[:2], terms[2:]))
-    inner, shifts = descent.working_changes(
-        model, probe, working, fields, block.origin, past.offset
-    )
+    coefs, _ = _solve_working(summary, penalty, _terms(summary, penalty, working))
+    inner, shifts = descent.working_changes(coefs, working, fields, block.origin, past.offset)
     moves = narrow.scores(inner)
 
     others = _lowered(penalty).candidates(summary, moments[0, 0])
     terms = _terms(summary, penalty, others)
     if not penalty.is_fixed:
-        _doubt(terms[0], terms[2], others, summary.presence, summary.total.sum())
+        _doubt(terms, others, summary.presence, summary.total)
     state = fields, block.origin, moments[1], tuple(past)
     outer = descent.descend_rows(
         tuple(block.columns(others)), others, *state, terms, penalty.lowest, h, moves, shifts
@@ -75,8 +72,8 @@ def polished(summary: Summary, penalty: Penalty, tol: float) -> Summary:
     new = dataclasses.replace(summary, fields=summary.fields.copy())
     rounds, working = _GROUP_ROUNDS if penalty.is_grouped else 1, summary.working
     for _ in range(rounds):
-        terms = penalty.terms(new, working)
-        coef, pull = _solve_working(new, penalty, terms, _POLISH_WORK // rounds, tol**2)
+        terms = penalty.terms(new, working)[None]
+        (coef,), (pull,) = _solve_working(new, penalty, terms, _POLISH_WORK // rounds, tol**2)
         gains = ((coef - new.coef[:, working]) ** 2 * new.diagonal[:, working]).sum(axis=1)
         new.coef[:, working], new.pull[:, working] = coef, pull
         if np.all(gains <= tol**2 * penalty.noise):
@@ -87,38 +84,38 @@ def polished(summary: Summary, penalty: Penalty, tol: float) -> Summary:
 def _solve_working(
     summary: Summary,
     penalty: Penalty,
-    terms: tuple[Array, ...],
+    terms: Array,
     work: int = _STEP_WORK,
     tolerance: float = _TOLERANCE,
 ) -> tuple[Array, Array]:
-    """The working set's best coefficients with the others held, and the pull there."""
+    """The working set's best coefficients with the others held, and their pulls, for each term."""
     if penalty.structure.l1_ratio < 1:  # evening out equal columns gains very little a sweep
         tolerance = min(tolerance, _TOLERANCE**3)
     sweeps = min(max(work // max(len(summary.working) ** 2, 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    limits = penalty.lowest, sweeps, tolerance * penalty.noise
-    state, (threshold, ridge) = (summary.gram, summary.fields, summary.working), terms
-    return descent.descend_gram(*state, threshold, ridge, *limits)
+    limits = penalty.lowest, sweeps, tolerance, penalty.noise
+    return descent.descend_gram(summary.gram, summary.fields, summary.working, terms, *limits)
 
 
-def _terms(summary: Summary, penalty: Penalty, chosen: Array) -> tuple[Array, Array, Array, Array]:
-    """The thresholds and ridges of the model, and then those of its probe."""
-    threshold, ridge = penalty.terms(summary, chosen)
+def _terms(summary: Summary, penalty: Penalty, chosen: Array) -> Array:
+    """The penalty's terms for the model and its probe, stacked."""
+    terms = penalty.terms(summary, chosen)
     if penalty.is_fixed or penalty.is_grouped:
-        return threshold, ridge, *_lowered(penalty).terms(summary, chosen)
-    return threshold, ridge, _PROBE * threshold, _PROBE * ridge
+        return np.array([terms, _lowered(penalty).terms(summary, chosen)])
+    return np.asarray(_BOTH * terms)
 
 
 @kernel
-def _doubt(model: Array, probe: Array, chosen: Array, presence: Array, total: float) -> None:
+def _doubt(terms: Array, chosen: Array, presence: Array, total: Array) -> None:
     """Raise both thresholds of the common columns among those chosen."""
+    least = COMMON * total.sum()
     for place, j in enumerate(chosen):
         present = 0.0
-        for k in range(len(model)):
+        for k in range(len(total)):
             present += presence[k, j]
-        if present >= COMMON * total:
-            for k in range(len(model)):
-                model[k, place] *= _DOUBT
-                probe[k, place] *= _DOUBT
+        if present >= least:
+            for k in range(len(total)):
+                terms[0, 0, k, place] *= _DOUBT
+                terms[1, 0, k, place] *= _DOUBT
 
 
 def _lowered(penalty: Penalty) -> Penalty:

@@ -56,8 +56,8 @@ class Summary:
 
     @property
     def in_use(self) -> Array:
-        """The columns of the model, its probe and the working set."""
-        return _in_use(self.columns, self.fields, self.working)
+        """The places of the model's columns, its probe's and the working set's."""
+        return _in_use(self.fields, self.working)
 
     def scores(self, block: Block) -> Array:
         """The block's scores under the model and its probe."""
@@ -89,16 +89,16 @@ def working_size(outputs: int, width: int) -> int:
 
 
 @kernel
-def _in_use(columns: Array, fields: Array, working: Array) -> Array:
-    is_used = np.zeros(len(columns), np.bool_)
+def _in_use(fields: Array, working: Array) -> Array:
+    is_used = np.zeros(fields.shape[2], np.bool_)
     for j in working:
         is_used[j] = True
     for k in range(fields.shape[1]):
-        for j in range(len(columns)):
+        for j in range(len(is_used)):
             is_used[j] |= (fields[COEF, k, j] != 0) | (fields[PROBE, k, j] != 0)
-    used, size = np.empty(len(columns) + 1, np.int64), np.uint64(0)
-    for j in range(len(columns)):
-        used[size] = columns[j]
+    used, size = np.empty(len(is_used) + 1, np.int64), np.uint64(0)
+    for j in range(len(is_used)):
+        used[size] = j
         size += np.uint64(is_used[j])
     return used[:size]
 
@@ -179,14 +179,14 @@ def _gap(origin: float, mean: float, centre: float) -> float:
 
 def choose_working(summary: Summary, held: Array, size: int) -> Array:
     """The common columns that explain the most, in order. Only one that is `held` may join."""
-    common, evidence = _contenders(summary.fields, summary.total.sum(), summary.working, held)
+    common, evidence = _contenders(summary.fields, summary.total, summary.working, held)
     if len(common) <= size:
         return common
     return np.sort(common[np.argpartition(-evidence, size)[:size]])
 
 
 @kernel
-def _contenders(fields: Array, total: float, working: Array, held: Array) -> tuple[Array, Array]:
+def _contenders(fields: Array, total: Array, working: Array, held: Array) -> tuple[Array, Array]:
     presence, is_member = np.zeros(len(held)), np.zeros(len(held), np.bool_)
     for k in range(fields.shape[1]):
         for j in range(len(held)):
@@ -194,9 +194,9 @@ def _contenders(fields: Array, total: float, working: Array, held: Array) -> tup
     for j in working:
         presence[j] *= _INCUMBENT_PRESENCE
         is_member[j] = True
-    common, size = np.empty(len(held), np.int64), 0
+    common, size, least = np.empty(len(held), np.int64), 0, COMMON * total.sum()
     for j in range(len(held)):
-        if presence[j] >= COMMON * total and (held[j] > 0 or is_member[j]):
+        if presence[j] >= least and (held[j] > 0 or is_member[j]):
             common[size], size = j, size + 1
     evidence = np.zeros(size)
     for k in range(fields.shape[1]):
