@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, special
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
+from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._rows import Compressed
+from radar_jax.estimators._stream import archive
 from radar_jax.estimators._stream.dense import DenseBlock
+from radar_jax.estimators._stream.expansion import expand
 from radar_jax.estimators._stream.repeats import Repeats, _counted
 from radar_jax.estimators._stream.slots import Slots
 from radar_jax.estimators._stream.sparse import SparseBlock
+from radar_jax.estimators._stream.summary import withdraw
 
 
 def draw(seed, rows, width):
@@ -78,6 +82,42 @@ def test_the_summary_holds_the_rows_moments_and_gradient():
     np.testing.assert_allclose(
         summary.pull[0], weights * (y - model.predict(x)) @ centred, atol=1e-6
     )
+
+
+def test_withdrawing_coefficients_keeps_the_gradient_exact():
+    rng, x = draw(1, 2048, 40)
+    y = x[:, :5].sum(axis=1) + rng.standard_normal(2048)
+    summary = RadarRegressor().partial_fit(x, y)._stream.learner.summary
+    assert summary.coef[0, 0] != 0
+    withdraw(summary, np.arange(40)[None] < 2)
+    assert not summary.coef[0, :2].any()
+    residual = y - x @ summary.coef[0] - summary.intercept
+    assert abs(residual.mean()) < 1e-9
+    np.testing.assert_allclose(summary.pull[0], residual @ (x - x.mean(axis=0)), atol=1e-6)
+
+
+def test_columns_that_blocks_lack_age_as_their_zeros_would(monkeypatch):
+    monkeypatch.setattr(archive, "_AGES", 5)
+    rng, x = draw(2, 1024, 1100)
+    y = x[:, :12].sum(axis=1) + 0.3 * rng.standard_normal(1024)
+    dense, lazy = (
+        RadarRegressor(half_life=200).partial_fit(f(x[:992]), y[:992])
+        for f in (np.array, sparse.csr_array)
+    )
+    assert len(lazy._stream.learner.summary.columns) < 1000
+    dense, lazy = (m.partial_fit(x[992:], y[992:])._stream.learner.summary for m in (dense, lazy))
+    np.testing.assert_allclose(lazy.fields, dense.fields, atol=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_labels_are_expanded_at_the_slope_of_their_loss(outputs):
+    rng, loss = np.random.default_rng(0), Loss("logistic" if outputs == 1 else "multinomial")
+    scores, labels = 3 * rng.standard_normal((outputs, 50)), rng.integers(max(outputs, 2), size=50)
+    targets = 1.0 * (labels == np.arange(outputs)[:, None])
+    p = special.expit(scores) if outputs == 1 else special.softmax(scores, axis=0)
+    r, h = expand(loss, scores, targets, np.zeros(outputs))
+    np.testing.assert_allclose(r, targets - p, atol=1e-12)
+    np.testing.assert_allclose(h, p * (1 - p) / 2 + np.abs(targets - p) / 4, atol=1e-12)
 
 
 @settings(max_examples=30)

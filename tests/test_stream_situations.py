@@ -130,9 +130,32 @@ def test_repeated_rows_do_not_overfit(width, repeat):
         return RadarRegressor().partial_fit(x[rows], y[rows]).score(x[200:], y[200:])
 
     rows = np.tile(np.arange(200), 15) if repeat == "passes" else np.arange(200).repeat(15)
-    # Long runs leave a young stream's blocks with too few distinct rows to tune the penalty on.
-    allowed = 0.1 if (repeat, width) == ("runs", 1100) else 0.05
-    assert np.mean([score(slice(200), seed) - score(rows, seed) for seed in range(4)]) < allowed
+    assert np.mean([score(slice(200), seed) - score(rows, seed) for seed in range(4)]) < 0.05
+
+
+@widths
+def test_a_row_given_twice_running_counts_once(width):
+    x, y, _ = linear_data(256, width, noise=2.0)
+    once = RadarRegressor().partial_fit(x, y)
+    twice = RadarRegressor()
+    for rows in np.array_split(np.arange(256).repeat(2), 50):
+        twice.partial_fit(x[rows], y[rows])
+    assert np.count_nonzero(once.coef_) >= 3
+    np.testing.assert_allclose(twice.coef_, once.coef_, atol=1e-3)
+
+
+@pytest.mark.parametrize("width", [100, 1100])
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_columns_that_span_orders_of_magnitude_do_not_derail_a_classifier(width, container):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal((1400, width))
+        signal = x[:, :3].sum(axis=1)
+        y = signal + rng.logistic(size=1400) > 0
+        x[:, 3:] = np.exp(2.7 * rng.standard_normal((1400, 1)) + 1.35 * x[:, 3:])
+        model = RadarClassifier().partial_fit(container(x[:400]), y[:400], [False, True])
+        best = roc_auc_score(y[400:], signal[400:])
+        assert roc_auc_score(y[400:], model.decision_function(x[400:])) > best - 0.05
 
 
 def test_equal_rows_of_a_discrete_table_are_all_evidence():

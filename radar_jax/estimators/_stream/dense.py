@@ -56,8 +56,13 @@ class DenseBlock:
 
     def gram(self, curvature: Array) -> Array:
         h, scale = self._by_tile(curvature)
-        sums = self._sum(_gram, h)
-        return sums[:, : self.width, : self.width] * scale[:, :, None]
+        with jax.enable_x64(True):
+            parts = [_gram(*each) for each in zip(self.tiles, h, strict=True)]
+        gram = np.empty((len(scale), self.width, self.width))
+        for turn, (top, bottom) in enumerate(parts):
+            _add_halves(gram, np.asarray(top), np.asarray(bottom), scale[:, 0], turn == 0)
+        _mirror(gram, self.x.shape[1] // 2)
+        return gram
 
     def pull_back(self, residual: Array) -> Array:
         r, scale = self._by_tile(residual)
@@ -134,6 +139,28 @@ def _transposed(x: Array, chosen: Array) -> Array:
     return found
 
 
+@kernel
+def _add_halves(gram: Array, top: Array, bottom: Array, scale: Array, is_first: bool) -> None:
+    half = top.shape[1]
+    for k in range(len(gram)):
+        for a in range(gram.shape[1]):
+            line, found = gram[k, a], top[k, a] if a < half else bottom[k, a - half]
+            for b in range(min(len(line), len(found))):
+                line[b] = scale[k] * found[b] + (0.0 if is_first else line[b])
+
+
+@kernel
+def _mirror(gram: Array, half: int) -> None:
+    """Fill the upper right quarter."""
+    for k in range(len(gram)):
+        for first in range(half, gram.shape[1], _BAND):
+            band = gram[k, first : first + _BAND]
+            for a in range(half):
+                line = gram[k, a, first:]
+                for b in range(len(band)):
+                    line[b] = band[b, a]
+
+
 _dot = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -162,9 +189,15 @@ def _moments(x: jax.Array, zero: jax.Array, h: jax.Array, r: jax.Array) -> jax.A
 
 
 @jax.jit
-def _gram(x: jax.Array, h: jax.Array) -> jax.Array:
-    weighted = (h[:, None, :] * x.T[None]).reshape(-1, len(x))
-    return _dot(weighted, x).reshape(len(h), x.shape[1], x.shape[1])
+def _gram(x: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The upper left quarter and the lower half. Symmetry gives the rest."""
+
+    def product(left: jax.Array, right: jax.Array) -> jax.Array:
+        weighted = (h[:, None, :] * left.T[None]).reshape(-1, len(x))
+        return _dot(weighted, right).reshape(len(h), left.shape[1], right.shape[1])
+
+    half = x.shape[1] // 2
+    return product(x[:, :half], x[:, :half]), product(x[:, half:], x)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import warnings
 from typing import Any, Self
@@ -69,13 +70,21 @@ class StreamingEstimator(LinearEstimator):
     def _show(self, stream: Stream) -> None:
         model = stream.model
         assert model is not None
+        self._forget("path_")
+        self._set_model(model.cells, model.values, model.intercept)
+        self.running_score_ = stream.learner.monitor.score if stream.learner else 0.0
+
+    @functools.cached_property
+    def path_(self) -> Bunch:
+        """The models along the way. A stream's are put together only when they are asked for."""
+        if (stream := vars(self).get("_stream")) is None:
+            raise AttributeError(f"This {type(self).__name__} has no path_ until it has learned.")
+        model = stream.model
         points = [*(point for point in stream.path if point.rows < model.rows), model]
         rows, cells, values, _ = zip(*points, strict=True)
         parts = np.concatenate(values), np.concatenate(cells), np.cumsum([0, *map(len, cells)])
         shape = len(points), len(model.intercept) * stream.waiting.x.shape[1]
-        self.path_ = Bunch(coef=sparse.csr_array(parts, shape=shape), rows=np.array(rows))
-        self._set_model(model.cells, model.values, model.intercept)
-        self.running_score_ = stream.learner.monitor.score if stream.learner else 0.0
+        return Bunch(coef=sparse.csr_array(parts, shape=shape), rows=np.array(rows))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "format_version": storage.FORMAT_VERSION}

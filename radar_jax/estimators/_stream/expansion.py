@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._losses import Loss
 
 Array = np.ndarray
@@ -25,6 +26,8 @@ def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[
         residual = targets - scores
         h = 1 / np.maximum(np.abs(residual) / loss.delta, 1)
         return h * residual, h
+    if loss.name in ("logistic", "multinomial"):
+        return _expand_labels(scores, targets, constant)
     if loss.name == "poisson":
         highest = np.maximum(np.log(targets.max(axis=1)), constant)[:, None]
         level = np.log(targets.mean(axis=1))
@@ -32,8 +35,6 @@ def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[
         is_absurd = (scores > highest + _ABSURD_LOG_MEAN) | is_low[:, None]
         is_absurd |= scores < np.log(targets) - _ABSURD_LOGIT
         constant = np.maximum(constant, level)
-    elif loss.name == "multinomial":
-        is_absurd = scores.max(axis=0) - (targets * scores).sum(axis=0) > _ABSURD_LOGIT
     else:
         is_absurd = (1 - 2 * targets) * scores > _ABSURD_LOGIT
     at = np.where(is_absurd, constant[:, None], scores)
@@ -41,11 +42,38 @@ def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[
     mean = targets - residual
     if loss.name == "poisson":
         h = np.maximum(mean + targets, _LEAST_CURVATURE * np.exp(highest)) / 2
-    elif loss.name in ("logistic", "multinomial"):
-        h = np.maximum(mean * (1 - mean) / 2 + np.abs(residual) / 4, _LEAST_CURVATURE)
     else:
         h = np.maximum(np.abs(residual), _LEAST_CURVATURE)
     return residual - h * (scores - at), h
+
+
+@kernel
+def _expand_labels(scores: Array, targets: Array, constant: Array) -> tuple[Array, Array]:
+    """The softmax loss. A single output is the logistic one: its rival class has a score of 0."""
+    outputs, r, h = len(scores), np.empty(scores.shape), np.empty(scores.shape)
+    rival, at = 0.0 if outputs == 1 else -np.inf, np.empty(outputs)
+    for i in range(scores.shape[1]):
+        top, own = rival, 0.0
+        for k in range(outputs):
+            at[k], top, own = (
+                scores[k, i],
+                max(top, scores[k, i]),
+                own + targets[k, i] * scores[k, i],
+            )
+        if top - own > _ABSURD_LOGIT:
+            top = rival
+            for k in range(outputs):
+                at[k], top = constant[k], max(top, constant[k])
+        total = np.exp(rival - top) if outputs == 1 else 0.0
+        for k in range(outputs):
+            h[k, i] = np.exp(at[k] - top)
+            total += h[k, i]
+        for k in range(outputs):
+            mean = h[k, i] / total
+            residual = targets[k, i] - mean
+            h[k, i] = max(mean * (1 - mean) / 2 + abs(residual) / 4, _LEAST_CURVATURE)
+            r[k, i] = residual - h[k, i] * (scores[k, i] - at[k])
+    return r, h
 
 
 def constant_scores(loss: Loss, mean: Array, rows: float) -> Array:
@@ -58,4 +86,6 @@ def constant_scores(loss: Loss, mean: Array, rows: float) -> Array:
     if loss.name == "multinomial":
         return np.asarray(np.log(share))
     logit = special.logit(share)
-    return np.asarray({"logistic": logit, "exponential": logit / 2}.get(loss.name, np.sign(logit)))
+    if loss.name == "logistic":
+        return np.asarray(logit)
+    return np.asarray(logit / 2 if loss.name == "exponential" else np.sign(logit))

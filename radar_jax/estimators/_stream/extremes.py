@@ -1,12 +1,14 @@
-"""Rows that hold a wild cell, such as a code for a missing value. One would swamp its column."""
+"""Cells far outside what their column has held: a code for a missing value, or a heavy tail."""
 
 import numpy as np
 
 from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._stream.block import Block
+from radar_jax.estimators._stream.summary import Summary
 
 Array = np.ndarray
 _SUSPICIOUS = 30.0  # a block's sum of squares, over that of all the rows before it
+_OUTGROWN = 30.0  # a block's mean square, over the variance of the rows before it
 _FEWEST_CELLS = 6  # in a column of the block, to say what is usual
 _USUAL_SHARE, _WILD = 0.9, 1000.0  # wild is this many times as far out as that share of the cells
 
@@ -18,6 +20,14 @@ def extreme_rows(block: Block, moments: Array, diagonal: Array, count: int) -> A
         return None
     is_extreme = _wild_rows(*block.columns(suspects), block.origin[suspects], count)
     return is_extreme if 0 < np.count_nonzero(is_extreme) < count else None
+
+
+def outgrown(summary: Summary, origin: Array, moments: Array, h: Array) -> Array:
+    """A mask of the coefficients that were fitted on a far narrower range than the block's."""
+    gap, weight = origin - summary.mean, h.sum(axis=1, keepdims=True)
+    squares = moments[2] + gap * (2 * moments[1] + gap * weight)
+    is_wider = squares * summary.total[:, None] > _OUTGROWN * summary.diagonal * weight
+    return np.asarray(is_wider & (summary.coef != 0))
 
 
 @kernel

@@ -15,7 +15,7 @@ from radar_jax.estimators._stream import summary as summaries
 from radar_jax.estimators._stream.archive import Archive
 from radar_jax.estimators._stream.block import Block, Part
 from radar_jax.estimators._stream.dense import DenseBlock
-from radar_jax.estimators._stream.extremes import extreme_rows
+from radar_jax.estimators._stream.extremes import extreme_rows, outgrown
 from radar_jax.estimators._stream.monitor import Monitor, evidence
 from radar_jax.estimators._stream.penalty import Penalty
 from radar_jax.estimators._stream.repeats import Repeats
@@ -32,6 +32,7 @@ _MOST_EVIDENCE = 2.0  # that one block may give
 _FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
+_ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
 _DISTRUST = 1.1  # a starting model that loses this much more than a constant is worth no rows
 _TINY, _LARGEST_EXPONENT = float(np.finfo(float).tiny), 700.0
 _RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
@@ -129,7 +130,10 @@ class Learner:
                 seen = self._expand(rows, settings)
         if not _is_in_range(seen.moments, seen.r):
             return False
-        if start and seen.losses[0].sum() <= _DISTRUST * seen.losses[2].sum():
+        ours, _, constant = seen.losses.sum(axis=1).tolist()
+        if ours > _ASTRAY * constant:
+            seen = self._retreat(seen, rows, settings)
+        if start and ours <= _DISTRUST * constant:
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
 
         count, total = len(rows.weights), float(rows.weights.sum())
@@ -144,7 +148,7 @@ class Learner:
         is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
         if settings.alpha is None and self.rows and is_telling:
             self._tune(seen.losses, settings)
-        fall = self._fall(float(seen.losses[0].sum()) / total, rate)
+        fall = self._fall(ours / total, rate)
         keep = decay * (1 if is_exact else fall)
         self.rows, self.weight = self.rows + count, keep * self.weight + total
         self._solve(seen, rows.weights, settings, keep, rate)
@@ -200,9 +204,10 @@ class Learner:
             self.summary = self.archive.exchange(summary, in_use, columns, room)
         return block
 
-    def _expand(self, rows: Rows, settings: Settings) -> Expanded:
-        loss, weights = self._loss(rows, settings), rows.weights
-        block, targets = self._block(rows, settings), rows.targets.T.copy()
+    def _expand(self, rows: Rows, settings: Settings, before: Expanded | None = None) -> Expanded:
+        block = before.block if before else self._block(rows, settings)
+        loss = before.loss if before else self._loss(rows, settings)
+        weights, targets = rows.weights, rows.targets.T.copy()
         constant = expansion.constant_scores(loss, self.monitor.mean, max(self.rows, len(weights)))
         scores = np.empty((3, *targets.shape))
         scores[:2] = self.summary.scores(block)
@@ -211,6 +216,18 @@ class Learner:
         r, h = expansion.expand(loss, scores[0], targets, constant)
         r, h = np.multiply(r, weights, order="C"), np.multiply(h, weights, order="C")
         return Expanded(block, loss, targets, losses, r, h, block.moments(h, r))
+
+    def _retreat(self, seen: Expanded, rows: Rows, settings: Settings) -> Expanded:
+        """Start the step without the coefficients whose columns have outgrown them.
+
+        Other columns would be fitted to their errors, and all would look clear enough to go
+        unpenalised. The losses stay those of the predictions that were made.
+        """
+        is_outgrown = outgrown(self.summary, seen.block.origin, seen.moments, seen.h)
+        if not is_outgrown.any():
+            return seen
+        summaries.withdraw(self.summary, is_outgrown)
+        return self._expand(rows, settings, seen)._replace(losses=seen.losses)
 
     def _loss(self, rows: Rows, settings: Settings) -> Loss:
         """A Huber loss without a `delta` follows the targets' median absolute deviation."""

@@ -4,6 +4,7 @@ Most columns hold a cell or two, and a loop over each would mispredict its end. 
 all the columns goes by rows, and only one with a few goes by columns.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,13 @@ class SparsePart(NamedTuple):
     height: int
 
     def scores(self, coefs: Array) -> Array:
-        return _scores(*self.cells, self.height, coefs)
+        return _column_scores(*self.cells, self.height, coefs)
 
     def gram(self, curvature: Array) -> Array:
-        is_filled = _is_filled(self.cells.firsts, self.cells.lasts, self.height)
-        return (_filled_gram if is_filled else _paired_gram)(*self.cells, curvature)
+        firsts, lasts, _, _ = self.cells
+        if (lasts - firsts).sum() >= _FILLED * self.height * len(firsts):
+            return _filled_gram(*self.cells, curvature)
+        return _paired_gram(*_by_row(*self.cells, self.height), len(firsts), curvature)
 
 
 class SparseBlock:
@@ -39,24 +42,34 @@ class SparseBlock:
     """
 
     def __init__(self, x: Compressed, wanted: Array, *, centred: bool) -> None:
-        self.numbers, starts, self.counts, places = _layout(x.indices, wanted, x.shape[1])
-        self.origin, indices, data, rows, values = _arranged(*x[:3], places, starts, centred)
-        self._by_row = x.indptr, indices, data
-        self._whole = SparsePart(Columns(starts[:-1], starts[1:], rows, values), x.shape[0])
-        self.scores, self.gram = self._whole.scores, self._whole.gram
+        self.numbers, self._starts, self.counts, places = _layout(x.indices, wanted, x.shape[1])
+        self.origin, columns, values = _localised(*x[:3], places, self.counts, centred)
+        self._cells, self._height = (x.indptr, columns, values), x.shape[0]
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        return _by_column(*self._cells, self._starts)
+
+    def scores(self, coefs: Array) -> Array:
+        return _scores(*self._cells, coefs)
 
     def moments(self, curvature: Array, residual: Array) -> Array:
-        return _moments(*self._by_row, self.origin, curvature, residual)
+        return _moments(*self._cells, self.origin, curvature, residual)
+
+    def gram(self, curvature: Array) -> Array:
+        width = len(self.origin)
+        if self._starts[-1] >= _FILLED * self._height * width:
+            return self.narrowed(np.arange(width)).gram(curvature)
+        return _paired_gram(*self._cells, width, curvature)
 
     def pull_back(self, residual: Array) -> Array:
-        return _pull_back(*self._by_row, len(self.origin), residual)
+        return _pull_back(*self._cells, len(self.origin), residual)
 
     def narrowed(self, chosen: Array) -> SparsePart:
-        return SparsePart(self.columns(chosen), self._whole.height)
+        return SparsePart(self.columns(chosen), self._height)
 
     def columns(self, chosen: Array) -> Columns:
-        firsts, lasts, rows, values = self._whole.cells
-        return Columns(firsts.take(chosen), lasts.take(chosen), rows, values)
+        return Columns(self._starts.take(chosen), self._starts[1:].take(chosen), *self._sorted)
 
 
 @kernel
@@ -81,32 +94,69 @@ def _layout(indices: Array, wanted: Array, width: int) -> tuple[Array, Array, Ar
     return columns[:size], starts, counts, places
 
 
-@kernel
-def _arranged(
-    data: Array, indices: Array, indptr: Array, places: Array, starts: Array, centred: bool
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The origin, and the cells less it: first in the order of rows, and then of columns."""
-    columns, origin, count = np.empty_like(indices), np.zeros(len(starts) - 1), len(indptr) - 1
+@ordered_kernel
+def _localised(
+    data: Array, indices: Array, starts: Array, places: Array, counts: Array, centred: bool
+) -> tuple[Array, Array, Array]:
+    """The origin, each cell's column in the block, and its value less the origin."""
+    columns, origin, is_shifted = np.empty_like(indices), np.zeros(len(counts)), False
     for cell in range(len(indices)):
         columns[cell] = places[indices[cell]]
-    is_shifted = False
-    for cell in range(indptr[1]):
-        if centred and starts[columns[cell] + 1] - starts[columns[cell]] == count:
+    for cell in range(starts[1]):
+        if centred and counts[columns[cell]] == len(starts) - 1:
             origin[columns[cell]], is_shifted = data[cell], True
-    shifted = np.empty_like(data)
+    values = np.empty_like(data)
     for cell in range(len(data)):
-        shifted[cell] = data[cell] - origin[columns[cell]] if is_shifted else data[cell]
-    rows, values, ends = np.empty(len(data), np.uint16), np.empty_like(shifted), starts.copy()
-    for i in range(count):
-        for cell in range(indptr[i], indptr[i + 1]):
-            j, value = columns[cell], shifted[cell]
-            end = ends[j]
-            rows[end], values[end], ends[j] = i, value, end + np.uint32(1)
-    return origin, columns, shifted, rows, values
+        values[cell] = data[cell] - origin[columns[cell]] if is_shifted else data[cell]
+    return origin, columns, values
 
 
 @kernel
-def _scores(
+def _by_column(starts: Array, columns: Array, data: Array, firsts: Array) -> tuple[Array, Array]:
+    rows, values, ends = np.empty(len(data), np.uint16), np.empty_like(data), firsts.copy()
+    for i in range(len(starts) - 1):
+        for cell in range(starts[i], starts[i + 1]):
+            j, value = columns[cell], data[cell]
+            end = ends[j]
+            rows[end], values[end], ends[j] = i, value, end + np.uint32(1)
+    return rows, values
+
+
+@kernel
+def _by_row(
+    firsts: Array, lasts: Array, rows: Array, data: Array, count: int
+) -> tuple[Array, Array, Array]:
+    starts = np.zeros(count + 1, np.uint64)
+    for j in range(len(firsts)):
+        for cell in range(firsts[j], lasts[j]):
+            starts[rows[cell] + 1] += 1
+    for i in range(count):
+        starts[i + 1] += starts[i]
+    columns, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1], data.dtype)
+    ends = starts.copy()
+    for j in range(len(firsts)):
+        for cell in range(firsts[j], lasts[j]):
+            end = ends[rows[cell]]
+            columns[end], values[end], ends[rows[cell]] = j, data[cell], end + np.uint64(1)
+    return starts, columns, values
+
+
+@ordered_kernel
+def _scores(starts: Array, columns: Array, values: Array, coefs: Array) -> Array:
+    scores = np.empty((2, coefs.shape[1], len(starts) - 1))
+    for k in range(coefs.shape[1]):
+        model, probe = coefs[0, k], coefs[1, k]
+        for i in range(len(starts) - 1):
+            one = other = 0.0
+            for cell in range(starts[i], starts[i + 1]):
+                one += model[columns[cell]] * values[cell]
+                other += probe[columns[cell]] * values[cell]
+            scores[0, k, i], scores[1, k, i] = one, other
+    return scores
+
+
+@ordered_kernel
+def _column_scores(
     firsts: Array, lasts: Array, rows: Array, values: Array, count: int, coefs: Array
 ) -> Array:
     scores = np.zeros((2, coefs.shape[1], count))
@@ -163,28 +213,9 @@ def _pull_back(starts: Array, columns: Array, values: Array, width: int, r: Arra
 
 
 @kernel
-def _is_filled(firsts: Array, lasts: Array, count: int) -> bool:
-    cells = 0
-    for j in range(len(firsts)):
-        cells += np.int64(lasts[j]) - np.int64(firsts[j])  # type: ignore[assignment]
-    return cells >= _FILLED * count * len(firsts)
-
-
-@kernel
-def _paired_gram(firsts: Array, lasts: Array, rows: Array, values: Array, h: Array) -> Array:
-    """Each cell meets those before it in its row."""
-    size, starts = len(firsts), np.zeros(h.shape[1] + 1, np.uint64)
-    for j in range(size):
-        for cell in range(firsts[j], lasts[j]):
-            starts[rows[cell] + 1] += 1
-    for i in range(h.shape[1]):
-        starts[i + 1] += starts[i]
-    ends, gram, one = starts.copy(), np.zeros((len(h), size, size)), np.uint64(1)
-    columns, cells = np.empty(starts[-1], np.uint16), np.empty(starts[-1])
-    for j in range(size):
-        for cell in range(firsts[j], lasts[j]):
-            end = ends[rows[cell]]
-            columns[end], cells[end], ends[rows[cell]] = j, values[cell], end + one
+def _paired_gram(starts: Array, columns: Array, cells: Array, width: int, h: Array) -> Array:
+    """Each cell meets those before it in its row, whose columns are in order."""
+    gram, one = np.zeros((len(h), width, width)), np.uint64(1)
     for k in range(len(h)):
         sums = gram[k]
         for i in range(h.shape[1]):

@@ -10,6 +10,7 @@ from scipy import sparse
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream import step
 from radar_jax.estimators._stream.learner import Learner, Start
+from radar_jax.estimators._stream.repeats import Repeats
 from radar_jax.estimators._stream.settings import Settings
 
 Array = np.ndarray
@@ -40,6 +41,7 @@ class Stream:
     learner: Learner | None = None
     seen: int = 0  # rows in finished blocks
     skipped: int = 0  # those of them in blocks that overflowed
+    smallest: int = _SMALLEST_BLOCK  # or more, if the stream began with runs of equal rows
     largest: int = _LARGEST_BLOCK
     path: tuple[Model, ...] = ()
     model: Model | None = None
@@ -75,20 +77,23 @@ class Stream:
         return min(rows, settings.half_life / 2)
 
     def _block_size(self, settings: Settings) -> int:
-        smallest = _FIRST_AFTER_START if self.start else _SMALLEST_BLOCK
+        stretched = max(min(self.smallest, settings.half_life / 4), _SMALLEST_BLOCK)
+        smallest = _FIRST_AFTER_START if self.start else stretched
         size = max(min(self._memory(settings) / _BLOCKS_PER_DOUBLING, self.largest), smallest)
         return 1 << (int(size).bit_length() - 1)
 
     def _learn(self, rows: Rows, settings: Settings) -> None:
         count = len(rows.weights)
+        if not (self.learner or self.start) and _wants_more(rows, settings):
+            self.waiting, self.smallest = rows.join(self.waiting), 2 * count
+            return
         learner = self.learner or Learner.empty(rows, settings, self.start)
         self.seen += count
         if not learner.learn(rows, settings, self.start):
             self.skipped += count
             return
         if not self.learner:
-            cells = int(np.count_nonzero(rows.x.data if rows.is_sparse else rows.x))
-            self.largest = int(min(_BLOCK_CELLS * count / max(cells, 1), _LARGEST_BLOCK))
+            self.largest = _largest(rows)
         self.learner, self.start, self.model, self.is_stale = learner, None, None, False
         if self.seen >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
             self.path = (*self.path, _model(learner, self.seen, rows.x.shape[1]))
@@ -107,7 +112,7 @@ class Stream:
         if count:
             rows = self.waiting.part(0, count)
             trial = learner.copy() if learner else Learner.empty(rows, settings, None)
-            if not learner:
+            if not learner and count < _SMALLEST_BLOCK:
                 trial.strength = _UNREACHABLE
             learner = trial if trial.learn(rows, settings) else learner
         if not learner:
@@ -116,6 +121,19 @@ class Stream:
             summary = step.polished(learner.summary, learner.penalty(settings), settings.tol)
             learner = dataclasses.replace(learner, summary=summary)
         return _model(learner, self.seen + count, width)
+
+
+def _largest(rows: Rows) -> int:
+    """The most rows like these that a block may hold."""
+    cells = int(np.count_nonzero(rows.x.data if rows.is_sparse else rows.x))
+    return int(min(_BLOCK_CELLS * len(rows.weights) / max(cells, 1), _LARGEST_BLOCK))
+
+
+def _wants_more(first: Rows, settings: Settings) -> bool:
+    """Whether runs of equal rows leave a first block too few distinct ones, and it can double."""
+    count = len(first.weights)
+    is_few = settings.alpha is None and count < _SMALLEST_BLOCK * Repeats.none().after(first).copies
+    return is_few and 2 * count <= min(_largest(first), settings.half_life / 4)
 
 
 def _model(learner: Learner, rows: int, width: int) -> Model:

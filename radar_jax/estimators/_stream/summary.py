@@ -5,6 +5,7 @@ the columns of a working set, and diagonal elsewhere.
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -82,10 +83,20 @@ class Past(NamedTuple):
     diagonal: Array
 
 
+@functools.lru_cache
 def working_size(outputs: int, width: int) -> int:
     """All the columns if their curvature fits, and otherwise as many as are worth their cost."""
     largest = int(math.sqrt(_GRAM_CELLS / outputs))
     return width if width <= largest else int(_WIDE_SHARE * largest)
+
+
+def withdraw(summary: Summary, is_dropped: Array) -> None:
+    """Move some coefficients to zero, in place. The quadratic stays the same."""
+    dropped, working = summary.coef * is_dropped, summary.working
+    regained = summary.diagonal * dropped
+    regained[:, working] = np.einsum("kab,kb->ka", summary.gram, dropped[:, working])
+    summary.pull[:] += regained
+    summary.fields[:2] *= ~is_dropped
 
 
 @kernel
