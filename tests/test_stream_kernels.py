@@ -115,7 +115,7 @@ def test_labels_are_expanded_at_the_slope_of_their_loss(outputs):
     scores, labels = 3 * rng.standard_normal((outputs, 50)), rng.integers(max(outputs, 2), size=50)
     targets = 1.0 * (labels == np.arange(outputs)[:, None])
     p = special.expit(scores) if outputs == 1 else special.softmax(scores, axis=0)
-    r, h = expand(loss, scores, targets, np.zeros(outputs))
+    r, h, _ = expand(loss, scores, targets, np.zeros(outputs))
     np.testing.assert_allclose(r, targets - p, atol=1e-12)
     np.testing.assert_allclose(h, p * (1 - p) / 2 + np.abs(targets - p) / 4, atol=1e-12)
 

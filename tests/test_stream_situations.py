@@ -158,6 +158,16 @@ def test_columns_that_span_orders_of_magnitude_do_not_derail_a_classifier(width,
         assert roc_auc_score(y[400:], model.decision_function(x[400:])) > best - 0.05
 
 
+@widths
+def test_one_small_cell_earns_its_column_no_coefficient(width):
+    x, y, _ = linear_data(600, width)
+    x[:, -1], x[500, -1], y[500] = 0, 1e-3, y[500] + 30
+    for container in (np.asarray, sparse.csr_array):
+        assert RadarRegressor().partial_fit(container(x), y).coef_[-1] == 0
+    x[501, -1], y[501] = 1e-3, y[501] + 30
+    assert 10_000 < RadarRegressor().partial_fit(x, y).coef_[-1] < 33_000  # 30,000, less a penalty
+
+
 def test_equal_rows_of_a_discrete_table_are_all_evidence():
     rng = np.random.default_rng(0)
     levels, logits = rng.integers(20, size=40_000), np.linspace(-0.5, 0.5, 20)

@@ -13,19 +13,19 @@ _ABSURD_LOG_MEAN = 5.0  # above every count in the block, or all of them below t
 _LEAST_MEAN = 1e-30  # stands for a mean count of zero, in any units
 
 
-def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[Array, Array]:
-    """Each row's residual r, which is minus the slope, and its curvature h.
+def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[Array, Array, bool]:
+    """Each row's residual r, which is minus the slope, its curvature h, and whether any is absurd.
 
     For a likelihood, h lies between the second derivative and |r|/2 or y. On average they agree,
     and the blend keeps the step r/h bounded on a row that the model thought impossible. Absurd
     scores are replaced by the constant model's, since the loss's shape there says nothing.
     """
     if loss.name == "squared_error":
-        return targets - scores, np.ones(scores.shape)
+        return targets - scores, np.ones(scores.shape), False
     if loss.name == "huber":
         residual = targets - scores
         h = 1 / np.maximum(np.abs(residual) / loss.delta, 1)
-        return h * residual, h
+        return h * residual, h, False
     if loss.name in ("logistic", "multinomial"):
         return _expand_labels(scores, targets, constant)
     if loss.name == "poisson":
@@ -44,14 +44,15 @@ def expand(loss: Loss, scores: Array, targets: Array, constant: Array) -> tuple[
         h = np.maximum(mean + targets, _LEAST_CURVATURE * np.exp(highest)) / 2
     else:
         h = np.maximum(np.abs(residual), _LEAST_CURVATURE)
-    return residual - h * (scores - at), h
+    return residual - h * (scores - at), h, bool(is_absurd.any())
 
 
 @kernel
-def _expand_labels(scores: Array, targets: Array, constant: Array) -> tuple[Array, Array]:
+def _expand_labels(scores: Array, targets: Array, constant: Array) -> tuple[Array, Array, bool]:
     """The softmax loss. A single output is the logistic one: its rival class has a score of 0."""
     outputs, r, h = len(scores), np.empty(scores.shape), np.empty(scores.shape)
     rival, at = 0.0 if outputs == 1 else -np.inf, np.empty(outputs)
+    has_absurd = False
     for i in range(scores.shape[1]):
         top, own = rival, 0.0
         for k in range(outputs):
@@ -61,7 +62,7 @@ def _expand_labels(scores: Array, targets: Array, constant: Array) -> tuple[Arra
                 own + targets[k, i] * scores[k, i],
             )
         if top - own > _ABSURD_LOGIT:
-            top = rival
+            top, has_absurd = rival, True
             for k in range(outputs):
                 at[k], top = constant[k], max(top, constant[k])
         total = np.exp(rival - top) if outputs == 1 else 0.0
@@ -73,7 +74,7 @@ def _expand_labels(scores: Array, targets: Array, constant: Array) -> tuple[Arra
             residual = targets[k, i] - mean
             h[k, i] = max(mean * (1 - mean) / 2 + abs(residual) / 4, _LEAST_CURVATURE)
             r[k, i] = residual - h[k, i] * (scores[k, i] - at[k])
-    return r, h
+    return r, h, has_absurd
 
 
 def constant_scores(loss: Loss, mean: Array, rows: float) -> Array:

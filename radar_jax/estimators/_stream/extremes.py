@@ -8,7 +8,7 @@ from radar_jax.estimators._stream.summary import Summary
 
 Array = np.ndarray
 _SUSPICIOUS = 30.0  # a block's sum of squares, over that of all the rows before it
-_OUTGROWN = 30.0  # a block's mean square, over the variance of the rows before it
+_OUTGROWN = 4.0  # a block's mean square, over the variance before it: twice the spread
 _FEWEST_CELLS = 6  # in a column of the block, to say what is usual
 _USUAL_SHARE, _WILD = 0.9, 1000.0  # wild is this many times as far out as that share of the cells
 

@@ -33,6 +33,7 @@ _FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
 _LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
 _LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
 _ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
+_LONE = 1.5  # rows: between one and two
 _DISTRUST = 1.1  # a starting model that loses this much more than a constant is worth no rows
 _TINY, _LARGEST_EXPONENT = float(np.finfo(float).tiny), 700.0
 _RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
@@ -56,6 +57,7 @@ class Expanded(NamedTuple):
     r: Array
     h: Array
     moments: Array
+    has_absurd: bool  # whether some score was too wrong to expand the loss at
 
 
 @dataclasses.dataclass
@@ -131,7 +133,7 @@ class Learner:
         if not _is_in_range(seen.moments, seen.r):
             return False
         ours, _, constant = seen.losses.sum(axis=1).tolist()
-        if ours > _ASTRAY * constant:
+        if seen.has_absurd or ours > _ASTRAY * constant:
             seen = self._retreat(seen, rows, settings)
         if start and ours <= _DISTRUST * constant:
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
@@ -154,7 +156,7 @@ class Learner:
         self._solve(seen, rows.weights, settings, keep, rate)
         return True
 
-    def penalty(self, settings: Settings) -> Penalty:
+    def penalty(self, settings: Settings, lone: Array | None = None) -> Penalty:
         structure, sizes = settings.structure, None
         if structure.groups is not None:
             sizes = np.bincount(structure.groups)
@@ -166,7 +168,8 @@ class Learner:
             is_fixed, strength = True, settings.alpha * self.weight
         rows = min(self.rows, settings.half_life) / self.repeats.copies
         noise = _noise(self.squares, self.curvature, self.summary.level, self.repeats.copies)
-        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear, rows)
+        lone = np.zeros(len(noise)) if lone is None else lone
+        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear, rows, lone)
 
     @property
     def _working_size(self) -> int:
@@ -213,9 +216,9 @@ class Learner:
         scores[:2] = self.summary.scores(block)
         scores[2] = constant[:, None] if settings.fit_intercept else 0
         losses = np.multiply(loss.value(scores.transpose(0, 2, 1), targets.T), weights, order="C")
-        r, h = expansion.expand(loss, scores[0], targets, constant)
+        r, h, has_absurd = expansion.expand(loss, scores[0], targets, constant)
         r, h = np.multiply(r, weights, order="C"), np.multiply(h, weights, order="C")
-        return Expanded(block, loss, targets, losses, r, h, block.moments(h, r))
+        return Expanded(block, loss, targets, losses, r, h, block.moments(h, r), has_absurd)
 
     def _retreat(self, seen: Expanded, rows: Rows, settings: Settings) -> Expanded:
         """Start the step without the coefficients whose columns have outgrown them.
@@ -267,7 +270,7 @@ class Learner:
     def _solve(
         self, seen: Expanded, weights: Array, settings: Settings, keep: float, rate: float
     ) -> None:
-        summary, (block, loss, _, _, r, h, moments) = self.summary, seen
+        summary, (block, loss, _, _, r, h, moments, _) = self.summary, seen
         centred = settings.fit_intercept
         past, lift = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
         working = summary.working
@@ -282,7 +285,7 @@ class Learner:
         self.squares, self.curvature = _before_step(
             self.squares, self.curvature, r, h, lift, weights, rate, has_noise
         )
-        penalty = self.penalty(settings)
+        penalty = self.penalty(settings, _lone_presence(h, has_noise))
         if self._is_whole:
             change = step.whole_step(summary, penalty)
             moved = summary.moves(block, change) if has_noise else h[:0]
@@ -334,6 +337,18 @@ def _is_in_range(moments: Array, r: Array) -> bool:
         for i in range(r.shape[1]):
             total += r[k, i] * r[k, i]
     return math.isfinite(total)
+
+
+@kernel
+def _lone_presence(h: Array, has_noise: bool) -> Array:
+    """More than one row's h. Among labels the rows that pull have the large ones, so h weighs."""
+    lone = np.empty(len(h))
+    for k in range(len(h)):
+        total = squares = 0.0
+        for i in range(h.shape[1]):
+            total, squares = total + h[k, i], squares + h[k, i] ** 2
+        lone[k] = _LONE * (total / h.shape[1] if has_noise else squares / total)
+    return lone
 
 
 @kernel

@@ -10,6 +10,7 @@ from radar_jax.estimators._stream.summary import COEF, DIAGONAL, PRESENCE, PULL,
 from radar_jax.estimators._structure import Structure
 
 Array = np.ndarray
+_BARRED = 1e6  # times the threshold: one cell says nothing of how large its column's others are
 _NEWTON_STEPS = 8  # for a group's norm, which they approach from below
 
 
@@ -26,6 +27,7 @@ class Penalty(NamedTuple):
     noise: Array  # for each output: the variance of a column's pull, over its curvature
     clear: float  # the number of standard errors that chance does not reach
     rows: float  # distinct and remembered
+    lone: Array  # for each output: a presence that one cell could have
 
     @property
     def lowest(self) -> float:
@@ -69,7 +71,9 @@ class Penalty(NamedTuple):
             # Lifting favours one of two equal columns, which an elastic net is there to prevent.
             clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / math.sqrt(self.rows)
             settings = self.strength, ratio, softness, clear
-            terms = _annealed(summary.fields, summary.total, chosen, self.noise, *settings)
+            terms = _annealed(
+                summary.fields, summary.total, chosen, self.noise, self.lone, *settings
+            )
         return terms if factor is None else terms * factor[chosen]
 
     def _grouped(self, summary: Summary, chosen: Array, groups: Array, sizes: Array) -> Array:
@@ -125,6 +129,7 @@ def _annealed(
     total: Array,
     chosen: Array,
     noise: Array,
+    lone: Array,
     strength: float,
     ratio: float,
     softness: float,
@@ -140,11 +145,12 @@ def _annealed(
             j = np.uint64(chosen[place])
             squares[place], curvatures[place] = coef[k, j] ** 2, diagonal[k, j]
             presences[place] = presence[k, j]
-        variance, weight = noise[k], total[k]
+        variance, weight, least = noise[k], total[k], lone[k]
         for place in range(len(chosen)):
             curvature, present = curvatures[place], presences[place]
             bar = strength * np.sqrt(np.sqrt(weight / present))
             bar = bar if (curvature > 0) & (present > 0) else 0.0
+            bar *= _BARRED if (present < least) & (squares[place] == 0) else 1.0
             clarity = squares[place] * curvature / (variance * clear**2)
             threshold[k, place] = ratio * bar * np.sqrt(variance * curvature) / (1 + clarity**2)
             ridge[k, place] = softness * bar * curvature
