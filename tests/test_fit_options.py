@@ -218,8 +218,12 @@ def test_select_from_model_keeps_the_nonzero_coefficients(method):
     x[:, :3] *= [1e-3, 1e4, 1e9]
     model = getattr(RadarRegressor(random_state=0), method)(x, y)
     assert np.all(model.coef_[:5] != 0)
-    kept = SelectFromModel(model, prefit=True).get_support()
+    with pytest.warns(UserWarning, match="drops 1 of .* threshold=1e-300"):
+        kept = SelectFromModel(model, prefit=True).get_support()
     np.testing.assert_array_equal(kept, np.abs(model.coef_) >= 1e-5)  # scikit-learn's own floor
     assert kept[[0, 1, 3, 4]].all()
     exact = SelectFromModel(model, prefit=True, threshold=1e-300).get_support()
     np.testing.assert_array_equal(exact, model.coef_ != 0)
+    x[:, 2] /= 1e9
+    selector = getattr(SelectFromModel(RadarRegressor(random_state=0)), method)(x, y)
+    np.testing.assert_array_equal(selector.get_support(), selector.estimator_.coef_ != 0)

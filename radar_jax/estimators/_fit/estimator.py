@@ -14,9 +14,22 @@ from radar_jax.estimators._fit.path import Search
 from radar_jax.estimators._fit.problem import Model, Problem
 from radar_jax.estimators._fit.threads import one_blas_thread
 
+_SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
+
 
 class FittingEstimator(LinearEstimator):
-    penalty = "l1"  # tells SelectFromModel to keep what is not zero, not what is above the mean
+    @property
+    def penalty(self) -> str:
+        """Always "l1". `SelectFromModel` reads this only to choose its default threshold."""
+        sizes = np.abs(np.atleast_2d(vars(self).get("coef_", 0))).sum(axis=0)
+        if lost := np.count_nonzero((sizes > 0) & (sizes < _SELECTOR_FLOOR)):
+            warnings.warn(
+                f"SelectFromModel's default threshold of {_SELECTOR_FLOOR:g} drops {lost} of this "
+                f"model's nonzero features. Pass it threshold=1e-300 to keep them all.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return "l1"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit from scratch, making as many passes over the rows as it takes.
