@@ -37,7 +37,8 @@ class Archive:
     def exchange(self, summary: Summary, in_use: Array, columns: Array, width: int) -> Summary:
         """Store the summary's columns, and return it for these, which include its `in_use`."""
         if (extra := width - len(self.table)) > 0:
-            self.table = np.concatenate([self.table, np.zeros((extra, *self.table.shape[1:]))])
+            old, self.table = self.table, np.zeros((width, *self.table.shape[1:]))
+            self.table[: len(old)] = old
             self.stamps = np.append(self.stamps, np.zeros(extra, np.uint8))
         if len(self.since) >= _AGES:
             _refresh(self.table, self.stamps, self.since)

@@ -10,7 +10,8 @@ from radar_jax.estimators._rows import Compressed
 Array = np.ndarray
 # Every call copies all the slots, so with k tiers full, a column must be seen (k + 1)² times.
 _TIER = 100_000
-_HEADROOM = 1.25
+_HEADROOM = 25_000  # slots: up to this many, their room doubles
+_BAND = 512  # cells, whose places stay in the cache
 
 
 @dataclasses.dataclass
@@ -31,11 +32,11 @@ class Slots:
     def admit(self, x: Compressed) -> Compressed:
         """The rows with slots for columns. Cells of columns that have no slot yet are left out."""
         needed = (1 + self.used // _TIER) ** 2
-        slots, entrants = _admit(x.indptr, x.indices, self.places, self.used, needed)
+        slots, entrants = _admit(x.indices, self.places, self.used, needed)
         first, self.used = self.used, self.used + len(entrants)
         if self.used > len(self.columns):
-            spare = np.zeros(int(_HEADROOM * self.used) - len(self.columns), int)
-            self.columns = np.append(self.columns, spare)
+            room = min(self.used + min(self.used, _HEADROOM), len(self.places))
+            self.columns = np.append(self.columns, np.zeros(room - len(self.columns), int))
         self.columns[first : self.used] = entrants
         cells = x.data, slots, x.indptr
         data, slots, starts = cells if needed == 1 else _admitted(*cells)
@@ -44,21 +45,23 @@ class Slots:
 
 @ordered_kernel
 def _admit(
-    starts: Array, columns: Array, places: Array, used: int, needed: int
+    columns: Array, places: Array, used: int, needed: int
 ) -> tuple[Array, Array]:
     """Each cell's slot, negative for none, and the columns that entered."""
     slots, entrants, count = np.empty(len(columns), np.int32), np.empty_like(columns), 0
-    for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):  # without branches, cache misses overlap
-            slots[cell] = places[columns[cell]] - 1
-        for cell in range(starts[i], starts[i + 1]):
-            place = int(slots[cell])
-            if place < 0:
+    for first in range(0, len(columns), _BAND):
+        band, found = columns[first : first + _BAND], slots[first : first + _BAND]
+        for cell in range(len(band)):  # without branches, cache misses overlap
+            found[cell] = places[band[cell]] - 1
+        for cell in range(len(band)):
+            if found[cell] < 0:
+                place = int(places[band[cell]])  # an earlier row of the band may have changed it
+                place -= place <= 0
                 if place <= -needed:
-                    entrants[count] = columns[cell]
+                    entrants[count] = band[cell]
                     count += 1
                     place = used + count
-                places[columns[cell]], slots[cell] = place, place - 1
+                places[band[cell]], found[cell] = place, place - 1
     return slots, entrants[:count]
 
 

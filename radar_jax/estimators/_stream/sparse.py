@@ -43,7 +43,8 @@ class SparseBlock:
 
     def __init__(self, x: Compressed, wanted: Array, *, centred: bool) -> None:
         self.numbers, self._starts, self.counts, places = _layout(x.indices, wanted, x.shape[1])
-        self.origin, columns, values = _localised(*x[:3], places, self.counts, centred)
+        columns, self.origin, is_shifted = _localised(*x[:3], places, self.counts, centred)
+        values = _shifted(x.data, columns, self.origin) if is_shifted else x.data
         self._cells, self._height = (x.indptr, columns, values), x.shape[0]
 
     @functools.cached_property
@@ -94,21 +95,26 @@ def _layout(indices: Array, wanted: Array, width: int) -> tuple[Array, Array, Ar
     return columns[:size], starts, counts, places
 
 
-@ordered_kernel
+@kernel
 def _localised(
     data: Array, indices: Array, starts: Array, places: Array, counts: Array, centred: bool
-) -> tuple[Array, Array, Array]:
-    """The origin, each cell's column in the block, and its value less the origin."""
+) -> tuple[Array, Array, bool]:
+    """Each cell's column in the block, the origin, and whether any column has one."""
     columns, origin, is_shifted = np.empty_like(indices), np.zeros(len(counts)), False
     for cell in range(len(indices)):
         columns[cell] = places[indices[cell]]
     for cell in range(starts[1]):
         if centred and counts[columns[cell]] == len(starts) - 1:
             origin[columns[cell]], is_shifted = data[cell], True
+    return columns, origin, is_shifted
+
+
+@kernel
+def _shifted(data: Array, columns: Array, origin: Array) -> Array:
     values = np.empty_like(data)
     for cell in range(len(data)):
-        values[cell] = data[cell] - origin[columns[cell]] if is_shifted else data[cell]
-    return origin, columns, values
+        values[cell] = data[cell] - origin[columns[cell]]
+    return values
 
 
 @kernel
@@ -141,7 +147,7 @@ def _by_row(
     return starts, columns, values
 
 
-@ordered_kernel
+@kernel
 def _scores(starts: Array, columns: Array, values: Array, coefs: Array) -> Array:
     scores = np.empty((2, coefs.shape[1], len(starts) - 1))
     for k in range(coefs.shape[1]):
@@ -178,25 +184,27 @@ def _moments(
 ) -> Array:
     length, four = np.uint64(4 * len(h)), np.uint64(4)
     sums, terms = np.zeros(len(origin) * 4 * len(h)), np.empty(4 * len(h))
-    is_shifted = origin.any()
+    is_shifted = False
+    for j in range(len(origin)):
+        is_shifted |= origin[j] != 0
     for i in range(len(starts) - 1):
         for k in range(len(h)):
             terms[4 * k] = terms[4 * k + 1] = terms[4 * k + 2] = h[k, i]
             terms[4 * k + 3] = r[k, i]
         for cell in range(starts[i], starts[i + 1]):
-            j, x = columns[cell], np.float64(values[cell])
-            powers = np.float64(x != (-origin[j] if is_shifted else 0.0)), x, x * x, x
-            add_products(sums, j * length, terms, 0, powers)
+            column, x = columns[cell], np.float64(values[cell])
+            powers = np.float64(x != (-origin[column] if is_shifted else 0.0)), x, x * x, x
+            add_products(sums, column * length, terms, 0, powers)
             for k in range(np.uint64(1), np.uint64(len(h))):
-                add_products(sums, j * length + four * k, terms, four * k, powers)
+                add_products(sums, column * length + four * k, terms, four * k, powers)
     moments, table = np.empty((4, len(h), len(origin))), sums.reshape(len(origin), len(h), 4)
     for first in range(0, len(origin), _BAND):
         band = table[first : first + _BAND]
         for k in range(len(h)):
-            for kind in range(4):
-                line = moments[kind, k, first:]
-                for j in range(len(band)):
-                    line[j] = band[j, k, kind]
+            lines = moments[:, k, first:]
+            for j in range(len(band)):
+                for kind in range(4):
+                    lines[kind, j] = band[j, k, kind]
     return moments
 
 
@@ -235,31 +243,37 @@ def _filled_gram(firsts: Array, lasts: Array, rows: Array, values: Array, h: Arr
     for j in range(size):
         for cell in range(firsts[j], lasts[j]):
             x[j, rows[cell]] = values[cell]
-    weighted = np.empty((2, count))
+    weighted = np.empty((_PANEL, count))
     for k in range(len(h)):
-        for a in range(0, size, 2):
-            for i in range(count):
-                weighted[0, i], weighted[1, i] = h[k, i] * x[a, i], h[k, i] * x[a + 1, i]
-            for b in range(0, min(a + 2, size), _PANEL):
-                sums = _panel_sums(weighted, x, b)
-                for cell in range(2 * _PANEL):
-                    one, other = a + cell // _PANEL, b + cell % _PANEL
-                    if other <= one < size:
-                        gram[k, one, other] = sums[cell]
+        for a in range(0, size, _PANEL):
+            for line in range(_PANEL):
+                for i in range(count):
+                    weighted[line, i] = h[k, i] * x[a + line, i]
+            for b in range(0, a + 1, _PANEL):
+                sums = _panel_sums(weighted, x[b : b + _PANEL])
+                for one in range(a, min(a + _PANEL, size)):
+                    for other in range(b, min(b + _PANEL, one + 1)):
+                        gram[k, one, other] = sums[one - a][other - b]
     _mirror(gram)
     return gram
 
 
 @kernel
-def _panel_sums(pair: Array, x: Array, first: int) -> tuple[float, ...]:
-    """The products of two lines with `_PANEL` lines of x, each read once."""
-    p, q, r, s = x[first], x[first + 1], x[first + 2], x[first + 3]
-    ap = aq = ar = as_ = bp = bq = br = bs = 0.0
-    for i in range(x.shape[1]):
-        a, b = pair[0, i], pair[1, i]
-        ap, aq, ar, as_ = ap + a * p[i], aq + a * q[i], ar + a * r[i], as_ + a * s[i]
-        bp, bq, br, bs = bp + b * p[i], bq + b * q[i], br + b * r[i], bs + b * s[i]
-    return ap, aq, ar, as_, bp, bq, br, bs
+def _panel_sums(left: Array, right: Array) -> tuple[tuple[float, ...], ...]:
+    """The products of four lines with four others, each read once."""
+    a = b = c = d = (0.0, 0.0, 0.0, 0.0)
+    for i in range(left.shape[1]):
+        x = right[0, i], right[1, i], right[2, i], right[3, i]
+        a, b = _plus(a, left[0, i], x), _plus(b, left[1, i], x)
+        c, d = _plus(c, left[2, i], x), _plus(d, left[3, i], x)
+    return a, b, c, d
+
+
+@kernel
+def _plus(
+    sums: tuple[float, ...], w: float, x: tuple[float, ...]
+) -> tuple[float, float, float, float]:
+    return sums[0] + w * x[0], sums[1] + w * x[1], sums[2] + w * x[2], sums[3] + w * x[3]
 
 
 @kernel
