@@ -10,7 +10,7 @@ from radar_jax.estimators._rows import Compressed
 Array = np.ndarray
 # Every call copies all the slots, so with k tiers full, a column must be seen (k + 1)² times.
 _TIER = 100_000
-_HEADROOM = 25_000  # slots: up to this many, their room doubles
+_HEADROOM = 10_000  # slots: up to this many, their room doubles
 _BAND = 512  # cells, whose places stay in the cache
 
 
@@ -44,9 +44,7 @@ class Slots:
 
 
 @ordered_kernel
-def _admit(
-    columns: Array, places: Array, used: int, needed: int
-) -> tuple[Array, Array]:
+def _admit(columns: Array, places: Array, used: int, needed: int) -> tuple[Array, Array]:
     """Each cell's slot, negative for none, and the columns that entered."""
     slots, entrants, count = np.empty(len(columns), np.int32), np.empty_like(columns), 0
     for first in range(0, len(columns), _BAND):
