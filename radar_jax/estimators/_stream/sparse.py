@@ -191,20 +191,37 @@ def _moments(
         for k in range(len(h)):
             terms[4 * k] = terms[4 * k + 1] = terms[4 * k + 2] = h[k, i]
             terms[4 * k + 3] = r[k, i]
+        if len(h) == 1:  # a loop over one output would double the time
+            for cell in range(starts[i], starts[i + 1]):
+                column = columns[cell]
+                powers = _powers(values[cell], origin[column] if is_shifted else 0.0)
+                add_products(sums, column * four, terms, 0, powers)
+            continue
         for cell in range(starts[i], starts[i + 1]):
-            column, x = columns[cell], np.float64(values[cell])
-            powers = np.float64(x != (-origin[column] if is_shifted else 0.0)), x, x * x, x
-            add_products(sums, column * length, terms, 0, powers)
-            for k in range(np.uint64(1), np.uint64(len(h))):
-                add_products(sums, column * length + four * k, terms, four * k, powers)
-    moments, table = np.empty((4, len(h), len(origin))), sums.reshape(len(origin), len(h), 4)
-    for first in range(0, len(origin), _BAND):
-        band = table[first : first + _BAND]
-        for k in range(len(h)):
-            lines = moments[:, k, first:]
-            for j in range(len(band)):
+            column = columns[cell]
+            powers = _powers(values[cell], origin[column] if is_shifted else 0.0)
+            for place in range(np.uint64(0), length, four):
+                add_products(sums, column * length + place, terms, place, powers)
+    return _by_kind(sums.reshape(len(origin), len(h), 4))
+
+
+@kernel
+def _powers(value: float, origin: float) -> tuple[float, float, float, float]:
+    """What multiplies h, h, h and r in a cell's four moments."""
+    x = np.float64(value)
+    return np.float64(x != -origin), x, x * x, x
+
+
+@ordered_kernel
+def _by_kind(table: Array) -> Array:
+    """From the axes (columns, outputs, 4) to their reverse."""
+    moments = np.empty((4, table.shape[1], len(table)))
+    for first in range(0, len(table), _BAND):
+        band = range(np.uint64(first), np.uint64(min(first + _BAND, len(table))))
+        for k in range(table.shape[1]):
+            for j in band:
                 for kind in range(4):
-                    lines[kind, j] = band[j, k, kind]
+                    moments[kind, k, j] = table[j, k, kind]
     return moments
 
 
