@@ -247,3 +247,22 @@ def test_low_precision_chunks_may_alternate_with_sparse_ones(precision, unit):
         part = sparse.coo_array(part) if first % 900 == 600 else part.astype(precision)
         model.partial_fit(part, y[first : first + 300])
     assert squared_error(unit * model.coef_, truth) < 0.005
+
+
+@pytest.mark.parametrize("groups", [150, 2000], ids=["whole", "wide"])
+def test_rows_that_come_group_by_group_earn_each_group_its_effect(groups):
+    rng, labels = np.random.default_rng(0), np.arange(groups).repeat(10)
+    x = sparse.eye_array(groups, format="csr")[labels]
+    scores = x @ rng.standard_normal(groups)
+    y, is_test = scores + 0.7 * rng.standard_normal(len(labels)), rng.random(len(labels)) < 0.2
+    model = RadarRegressor().partial_fit(x[~is_test], y[~is_test])
+    assert model.score(x[is_test], y[is_test]) > r2_score(y[is_test], scores[is_test]) - 0.12
+
+
+def test_neighbours_in_a_time_series_do_not_vouch_for_each_other():
+    noise = np.random.default_rng(0).standard_normal((6000, 301))
+    series = signal.lfilter([0.19**0.5], [1, -0.9], noise, axis=0)
+    x, y = series[:, 1:], 0.6 * series[:, 1:6].sum(axis=1) + series[:, 0]
+    model = RadarRegressor().partial_fit(x[:2000], y[:2000])
+    assert np.count_nonzero(model.coef_) < 150
+    assert model.score(x[2000:], y[2000:]) > 0.45

@@ -16,7 +16,7 @@ from radar_jax.estimators._stream.archive import Archive
 from radar_jax.estimators._stream.block import Block, Part
 from radar_jax.estimators._stream.dense import DenseBlock
 from radar_jax.estimators._stream.extremes import extreme_rows, outgrown
-from radar_jax.estimators._stream.monitor import Monitor, evidence
+from radar_jax.estimators._stream.monitor import Monitor, evidence, is_clustered
 from radar_jax.estimators._stream.penalty import Penalty
 from radar_jax.estimators._stream.repeats import Repeats
 from radar_jax.estimators._stream.settings import Settings
@@ -133,8 +133,7 @@ class Learner:
         if not _is_in_range(seen.moments, seen.r):
             return False
         ours, _, constant = seen.losses.sum(axis=1).tolist()
-        if seen.has_absurd or ours > _ASTRAY * constant:
-            seen = self._retreat(seen, rows, settings)
+        seen = self._retreat(seen, rows, settings)
         if start and ours <= _DISTRUST * constant:
             self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
 
@@ -147,12 +146,18 @@ class Learner:
             self.monitor.watch_losses(seen.losses, total, rate, self.repeats.copies)
         self.monitor.watch_targets(seen.targets, rows.weights, total, decay)
         self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
-        is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
-        if settings.alpha is None and self.rows and is_telling:
-            self._tune(seen.losses, settings)
         fall = self._fall(ours / total, rate)
         keep = decay * (1 if is_exact else fall)
-        self.rows, self.weight = self.rows + count, keep * self.weight + total
+        is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
+        if settings.alpha is None and self.rows and is_telling:
+            if self._brings_new_groups(seen, settings):
+                # Rows of new groups cannot tell what the old groups' columns are worth, so one
+                # half of the block is learned from, and the other half judges.
+                is_even, rate = np.arange(count) % 2 == 0, 1 - math.sqrt(1 - rate)
+                even, rows = rows.take(is_even), rows.take(~is_even)
+                self._solve(self._expand(even, settings), even.weights, settings, keep, rate)
+                seen, keep = self._retreat(self._expand(rows, settings), rows, settings), 1.0
+            self._tune(seen.losses, settings)
         self._solve(seen, rows.weights, settings, keep, rate)
         return True
 
@@ -221,11 +226,13 @@ class Learner:
         return Expanded(block, loss, targets, losses, r, h, block.moments(h, r), has_absurd)
 
     def _retreat(self, seen: Expanded, rows: Rows, settings: Settings) -> Expanded:
-        """Start the step without the coefficients whose columns have outgrown them.
+        """If the model is astray, drop the coefficients whose columns have outgrown them.
 
         Other columns would be fitted to their errors, and all would look clear enough to go
         unpenalised. The losses stay those of the predictions that were made.
         """
+        if not (seen.has_absurd or seen.losses[0].sum() > _ASTRAY * seen.losses[2].sum()):
+            return seen
         is_outgrown = outgrown(self.summary, seen.block.origin, seen.moments, seen.h)
         if not is_outgrown.any():
             return seen
@@ -241,6 +248,17 @@ class Learner:
             share = self._recent_share(len(rows.weights))
             self.delta += (share if self.delta else 1) * (spread - self.delta)
         return Loss("huber", self.delta or np.inf)
+
+    def _brings_new_groups(self, seen: Expanded, settings: Settings) -> bool:
+        """Whether the rows come group by group, with columns that have not varied before.
+
+        Neighbours in a time series err alike too, and copies of a row do. They must not judge each
+        other, which would reward fitting their shared noise.
+        """
+        if self.repeats.copies > 1 or settings.half_life < np.inf or not is_clustered(seen.r):
+            return False
+        is_new = (self.summary.diagonal == 0) & (seen.moments[2] > 0)
+        return bool(is_new.any() and np.ptp(seen.targets, axis=1).any())
 
     def _tune(self, losses: Array, settings: Settings) -> None:
         """Move the penalty toward the model or the probe, whichever predicted the block better."""
@@ -271,6 +289,7 @@ class Learner:
         self, seen: Expanded, weights: Array, settings: Settings, keep: float, rate: float
     ) -> None:
         summary, (block, loss, _, _, r, h, moments, _) = self.summary, seen
+        self.rows, self.weight = self.rows + len(weights), keep * self.weight + float(weights.sum())
         centred = settings.fit_intercept
         past, lift = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
         working = summary.working

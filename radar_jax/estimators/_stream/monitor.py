@@ -13,6 +13,7 @@ _WORSE_ERRORS, _WORSE_BLOCKS = 2.0, 3  # so many standard errors, in so many blo
 _WORSE_ROWS = 200  # and at least so many rows, since a young model may be excused
 _SORTED = 0.05  # von Neumann's ratio, which is 1 for shuffled rows and 1/k for runs of k
 _FEWEST_ROWS = 64
+_CLUSTERED_ERRORS = 3.0  # which one shuffled block in a thousand shows, at no harm but its time
 _LARGEST_LOSS = 1e300  # a running mean never recovers from infinity
 
 WORSE = (
@@ -122,3 +123,13 @@ def evidence(losses: Array, others: Array, copies: int) -> float:
         scaled = (losses[i] - others[i]) / size
         total, squares = total + scaled, squares + scaled * scaled
     return total / math.sqrt(copies * squares)
+
+
+@kernel
+def is_clustered(residuals: Array) -> bool:
+    """Whether neighbouring rows err alike, as they do when they come group by group."""
+    products = np.zeros(residuals.shape[1] - 1)
+    for r in residuals:
+        for i in range(len(products)):
+            products[i] += r[i] * r[i + 1]
+    return evidence(products, np.zeros(len(products)), 1) > _CLUSTERED_ERRORS
