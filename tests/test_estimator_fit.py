@@ -200,3 +200,14 @@ def test_path_feature_names_plot_and_progress(capsys):
     labels = plot_path(model, labelled=5).get_legend_handles_labels()[1]
     assert set(labels) == {"chosen", *frame.columns[:5]}
     pyplot.close()
+
+
+@pytest.mark.parametrize("groups", [500, 1300], ids=["five folds", "one fold"])
+def test_the_path_goes_on_from_a_few_strong_columns_to_many_rare_ones(groups):
+    rng, labels = np.random.default_rng(0), np.tile(np.arange(groups), 10)
+    dense = rng.standard_normal((len(labels), 20))
+    x = sparse.hstack([sparse.eye_array(groups, format="csr")[labels], dense], format="csr")
+    scores = x @ np.r_[rng.standard_normal(groups), np.ones(3), np.zeros(17)]
+    y, known = scores + 0.7 * rng.standard_normal(len(labels)), 8 * groups
+    model = RadarRegressor(random_state=0).fit(x[:known], y[:known])
+    assert np.mean((model.predict(x[known:]) - scores[known:]) ** 2) < 0.2  # 1 without the groups

@@ -78,7 +78,7 @@ class Search:
             relaxed = solver.relaxed(*terms)
             validation.record(solver.size, *solver.held_out_scores(relaxed))
             ends.append((_first_fold(solver.now.model), _first_fold(relaxed)))
-            if validation.has_passed_minimum():
+            if validation.has_passed_minimum(self._left_out(solver)):
                 break
         chosen, index, curve = validation.choose()
         share = float(RELAXATIONS[index])
@@ -113,6 +113,13 @@ class Search:
         has_converged = solver.solve(*terms, self.max_iter, momentum)
         self.tick(1)
         return has_converged
+
+    def _left_out(self, solver: Solver) -> np.ndarray:
+        """The full fit's gradient on the cells that have yet to enter, and NaN on the others."""
+        gradient = np.minimum(solver.gradient[0], 0 if self.problem.penalty.positive else np.inf)
+        outputs, places = np.nonzero(solver.now.model.weights[0])
+        gradient[outputs, solver.features[places]] = np.nan
+        return np.asarray(gradient)
 
     def _model(self, solver: Solver, folds: Linear) -> Model:
         weights, intercepts = folds.weights[0], folds.intercepts[0]

@@ -13,6 +13,7 @@ _BATCHES = 512  # rows' losses are summed in this many, which is enough for a st
 _SMALLEST_GAIN = 2e-3, 1e-6  # as shares of the best loss and of the first model's
 _CLEAR_RISE = 1.005  # on many rows, more than noise
 _OVERGROWN = 10, 100  # times the best model's size, plus this: a worse model is fitting noise
+_PROMISE = 2.0, 0.01  # left-out columns' gain: times that of chance, and as a share of the loss
 _WORST_HUBER_LOSS = 20.0  # in units of delta; or one wild target would dwarf every gain
 
 
@@ -41,15 +42,18 @@ class Validation:
         rows = np.nonzero(is_held_out)[1]
         self.targets = np.ascontiguousarray(targets[rows].T).T
         self.shares = weights[rows] / weights[rows].sum()
+        self.effective_rows = 1 / np.square(weights / weights.sum()).sum()
         self.losses: list[np.ndarray] = []  # for each penalty, one for each relaxation
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
         self.batched_losses: list[np.ndarray] = []
         self.sizes: list[int] = []  # the nonzeros of the fit to all rows
         self.plain, self.overall = _Best(), _Best()  # without relaxation, and with any
+        self.scores = np.zeros(self.targets.T.shape)  # the latest plain lasso's
 
     def record(self, size: int, plain: np.ndarray, relaxed: np.ndarray) -> None:
         """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold by fold."""
         self.sizes.append(size)
+        self.scores = plain
         blends = plain + RELAXATIONS[:, None, None] * (relaxed - plain)
         losses = self.loss.value(blends.mT, self.targets)
         if self.loss.name == "huber":
@@ -60,10 +64,25 @@ class Validation:
             if len(self.losses) == 1 or loss < best.loss - self._negligible(best.loss):
                 best.point, best.loss = len(self.losses) - 1, loss
 
-    def has_passed_minimum(self) -> bool:
+    def has_passed_minimum(self, gradient: np.ndarray) -> bool:
+        """The `gradient` is that of the cells left out, and NaN for the others."""
+        has_risen = self.losses[-1][0] > _CLEAR_RISE * self.plain.loss
+        return self._has_stalled(has_risen) and (has_risen or not self._promises_more(gradient))
+
+    def _promises_more(self, gradient: np.ndarray) -> bool:
+        """Whether the cells left out would together explain far more than chance.
+
+        The loss is flat after a few strong columns have entered, until many weak or rare ones do.
+        """
+        noise = self.shares @ np.square(self.loss.slope(self.scores.T, self.targets))
+        with np.errstate(all="ignore"):
+            gain = np.nansum(np.square(gradient) / noise[:, None])
+        chance = np.count_nonzero(~np.isnan(gradient)) / self.effective_rows
+        return bool(gain > max(_PROMISE[0] * chance, chance + _PROMISE[1] * len(noise)))
+
+    def _has_stalled(self, has_risen: bool) -> bool:
         """The plain lasso must have stalled too: a relaxed loss is flat while no feature enters."""
         last, patience = len(self.losses) - 1, 2 if self.is_large else 5
-        has_risen = self.losses[-1][0] > _CLEAR_RISE * self.plain.loss
         if (
             has_risen
             and self.sizes[-1] > _OVERGROWN[0] * self.sizes[self.overall.point] + _OVERGROWN[1]
