@@ -33,7 +33,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 Fitted = tuple[Callable[[Any], np.ndarray], int]  # how to predict, and the nonzeros
-SHORT = 5.0  # seconds: a first fit this short is repeated, to time it warm
+SHORT = 15.0  # seconds: a first fit this short is repeated, to time it warm
 
 
 def is_regression(y: np.ndarray) -> bool:
