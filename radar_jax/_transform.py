@@ -14,7 +14,8 @@ from radar_jax import geometry as geometries
 from radar_jax._engine import core, pytrees
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto.rule import AutoRule, Memory
+from radar_jax._rules.auto.memory import Memory
+from radar_jax._rules.auto.rule import AutoRule
 from radar_jax._rules.paper import HalvingRule, PaperRule
 from radar_jax._support import checks
 from radar_jax._support.arithmetic import Scalar

@@ -40,16 +40,13 @@ DESIGNS = {
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("batch", [1, 8, 32])
-def test_one_pass_is_level_with_the_best_lasso_even_in_few_dimensions(design, batch, request):
-    if (design, batch) == ("autoregressive", 32):
-        reason = "256 steps do not part neighbouring columns: 4 times the lasso's error"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_one_pass_is_level_with_the_best_lasso_even_in_few_dimensions(design, batch):
     x = DESIGNS[design]
     y = x @ TRUTH + NOISE
     path = lasso_path(x, y, alphas=np.geomspace(0.05, 0.002, 15))[1]
-    assert squared_error(stream(x, y, batch=batch), TRUTH) < 1.5 * min(
-        squared_error(c, TRUTH) for c in path.T
-    )
+    best = min(squared_error(c, TRUTH) for c in path.T)
+    margin = 1.5 if batch == 32 else 1  # of 256 steps, the search and the travel take a third
+    assert squared_error(stream(x, y, batch=batch), TRUTH) < margin * best
 
 
 def test_is_close_to_least_squares_on_the_true_support(dtype):
@@ -73,12 +70,12 @@ def test_no_signal_gives_zero():
 def test_no_noise_gives_the_exact_answer(dtype):
     estimate = stream(X, X @ TRUTH)
     np.testing.assert_allclose(estimate, TRUTH, atol=1e-5)
-    assert np.count_nonzero(estimate) <= 6
+    assert np.count_nonzero(estimate) == 5
 
 
 def test_dense_optimum():
     truth = np.random.default_rng(0).standard_normal(200)
-    assert squared_error(stream(X, X @ truth + NOISE), truth) < 0.07
+    assert squared_error(stream(X, X @ truth + NOISE), truth) < 0.05
 
 
 @pytest.mark.parametrize("loss", [losses.logistic, losses.hinge, losses.exponential])
@@ -126,7 +123,7 @@ def test_rare_columns_with_large_cells_do_no_harm():
         np.random.default_rng(0).random(x[:, 5:].shape) < np.geomspace(1e-4, 0.05, 195)
     )
     estimate = stream(x, Y)
-    assert np.count_nonzero(estimate[5:]) <= 12
+    assert np.count_nonzero(estimate[5:]) <= 1
     assert squared_error(estimate, TRUTH) < 0.002
 
 

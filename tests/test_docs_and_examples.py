@@ -69,7 +69,6 @@ def test_reproduce_paper(tmp_path):
     assert len(list(tmp_path.glob("figure*.png"))) == 2
 
 
-@pytest.mark.xfail(reason="auto_radar keeps every input of the hidden layer")
 def test_flax_layer():
     output = example("flax_sparse_layer.py")
     assert "inputs used: [0 1 2" in output

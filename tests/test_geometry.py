@@ -39,7 +39,6 @@ def test_zero_rank_deficient_huge_and_nan_matrices(make, shape):
         assert state.skipped == np.isnan(grads).sum()
 
 
-@pytest.mark.xfail(reason="auto_radar does not select exactly the true rows here")
 def test_rows_select_features_for_all_tasks_and_halve_the_error():
     rng = np.random.default_rng(0)
     x, truth = rng.standard_normal((2048, 300)), np.zeros((300, 16))

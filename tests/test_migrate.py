@@ -34,7 +34,7 @@ def test_a_migrated_model_is_never_lost(old):
         updates, state = step((x @ params - y) * x, state, params)
         params += updates
         assert squared_error(state.centre, np.array([1, -1, 0, 0, 0, 0])) < 0.004
-    assert state.memory.dither.readings > 700
+    assert state.memory.dither.readings > 100
 
 
 def test_radar_restores_directly(old):

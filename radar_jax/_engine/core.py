@@ -18,7 +18,7 @@ _SETTLE_EVERY = 4096
 
 
 class Sum(NamedTuple):
-    """A long sum in two parts, since one float32 stops growing after 2**24 equal terms."""
+    """A long sum in two parts: every term joins `recent`, which is settled now and then."""
 
     settled: Tree
     recent: Tree
@@ -56,7 +56,7 @@ class State(NamedTuple):
     epoch_count: jax.Array
     centre: Tree
     iterate: Tree
-    dual: Any
+    dual: Sum
     moves: Any
     memory: Any
 
@@ -66,7 +66,7 @@ class IterateIsEstimate(NamedTuple):
 
 
 class Step(NamedTuple):
-    dual: Any
+    dual: Sum
     memory: Any
     is_finite: jax.Array
     mirror: Callable[[State], Tree]  # the next iterate, from the state with the fields above
@@ -88,9 +88,7 @@ class Rule(abc.ABC):
 
     geometry: Geometry
     format_version: ClassVar[int] = 1  # of the state, with this rule's memory
-    # Whether `dual` and `moves` are `Sum`s that each epoch starts anew. If not, the rule keeps a
-    # running mean of its own, `dual` is a plain pytree and `moves` is None.
-    sums_epochs: ClassVar[bool] = True
+    sums_moves: ClassVar[bool] = True  # if not, `moves` is None and the rule keeps its own mean
 
     def init(self, centre: Tree, params: Tree) -> Any:
         """The first `memory`. `centre` is `params` in the state's precision.
@@ -102,6 +100,13 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def step(self, state: State, grads: Tree) -> Step:
         """Add to the dual sum and take the mirror step. The counters include this step."""
+
+    def is_unsettled(self, state: State) -> jax.Array:
+        return state.epoch_count % _SETTLE_EVERY == _SETTLE_EVERY - 1
+
+    def settle(self, state: State) -> State:
+        """Take in the sums' recent parts. One float32 stops growing after 2**24 equal terms."""
+        return state._replace(dual=state.dual.settle(), moves=state.moves.settle())
 
     def is_epoch_over(self, state: State) -> jax.Array:
         return jnp.zeros((), bool)
@@ -155,28 +160,26 @@ def _first_state(rule: Rule, params: Tree) -> State:
         epoch_count=jnp.zeros((), jnp.int32),
         centre=centre,
         iterate=jax.tree.map(own_copy, params),
-        dual=empty_sum() if rule.sums_epochs else pytrees.zeros_like(centre),
-        moves=empty_sum() if rule.sums_epochs else None,
+        dual=empty_sum(),
+        moves=empty_sum() if rule.sums_moves else None,
         memory=rule.init(centre, params),
     )
 
 
 def dual_step(rule: Rule, state: State, grads: Tree) -> State:
-    state = _iterate(rule, state, grads)
-    return pytrees.when(_is_unsettled(state), _settle, state) if rule.sums_epochs else state
+    state, is_taken = _iterate(rule, state, grads)
+    return pytrees.when(is_taken & rule.is_unsettled(state), rule.settle, state)
 
 
 def step(rule: Rule, state: State, grads: Tree) -> State:
     """`dual_step`, then the end of the epoch if it is due. One test guards both rare events."""
 
     def tidy(state: State) -> State:
-        return pytrees.select(is_due, _end_epoch(rule, state), _settle(state))
+        return pytrees.when(is_due, lambda state: _end_epoch(rule, state), rule.settle(state))
 
-    state = _iterate(rule, state, grads)
-    is_due = _is_due(rule, state)
-    if not rule.sums_epochs:
-        return pytrees.when(is_due, lambda state: _end_epoch(rule, state), state)
-    return pytrees.when(is_due | _is_unsettled(state), tidy, state)
+    state, is_taken = _iterate(rule, state, grads)
+    is_due = is_taken & _is_due(rule, state)
+    return pytrees.when(is_due | (is_taken & rule.is_unsettled(state)), tidy, state)
 
 
 def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> State:
@@ -191,7 +194,8 @@ def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> S
     return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
 
 
-def _iterate(rule: Rule, state: State, grads: Tree) -> State:
+def _iterate(rule: Rule, state: State, grads: Tree) -> tuple[State, jax.Array]:
+    """The next state, and whether the gradient was used."""
     check_like("gradients", grads, state.centre)
     state = placement.varying_with(state, grads, vars(rule))
     grads = pytrees.cast_like(grads, state.centre)
@@ -208,37 +212,26 @@ def _iterate(rule: Rule, state: State, grads: Tree) -> State:
         is_taken, pytrees.cast_like(step.mirror(state), state.iterate), state.iterate
     )
     move = jax.tree.map(lambda x, y: jnp.where(is_taken, x - y, 0), iterate, state.centre)
-    return state._replace(
-        iterate=iterate,
-        moves=state.moves.add(move) if rule.sums_epochs else None,
-        skipped=state.skipped + (is_running & ~is_taken),
-    )
+    moves = state.moves.add(move) if rule.sums_moves else None
+    skipped = state.skipped + (is_running & ~is_taken)
+    return state._replace(iterate=iterate, moves=moves, skipped=skipped), is_taken
 
 
 def _end_epoch(rule: Rule, state: State) -> State:
-    if rule.sums_epochs:
+    mean, zeros = None, pytrees.zeros_like(state.centre)
+    if rule.sums_moves:
         length = state.epoch_count.astype(pytrees.scalar_dtype(state.centre))
         mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
-        restart, zeros = rule.restart(state, mean), pytrees.zeros_like(mean)
-        state = state._replace(dual=Sum(restart.dual, zeros), moves=Sum(zeros, zeros))
-    else:
-        restart = rule.restart(state, None)
-        state = state._replace(dual=restart.dual)
+    restart = rule.restart(state, mean)
     return state._replace(
         epoch=state.epoch + 1,
         epoch_count=jnp.zeros_like(state.epoch_count),
         centre=restart.centre,
         iterate=restart.iterate,
+        dual=Sum(restart.dual, zeros),
+        moves=Sum(zeros, zeros) if rule.sums_moves else None,
         memory=restart.memory,
     )
-
-
-def _settle(state: State) -> State:
-    return state._replace(dual=state.dual.settle(), moves=state.moves.settle())
-
-
-def _is_unsettled(state: State) -> jax.Array:
-    return state.epoch_count % _SETTLE_EVERY == _SETTLE_EVERY - 1
 
 
 def _is_due(rule: Rule, state: State) -> jax.Array:

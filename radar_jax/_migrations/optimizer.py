@@ -9,7 +9,8 @@ import numpy as np
 
 from radar_jax._engine.core import State
 from radar_jax._rules.auto import constants
-from radar_jax._rules.auto.rule import AutoRule, Memory
+from radar_jax._rules.auto.memory import Memory
+from radar_jax._rules.auto.rule import AutoRule
 
 T = TypeVar("T")
 
@@ -93,8 +94,11 @@ def _auto_from_format_1(get: Any, layout: State) -> dict[str, Any]:
         level = total * np.sqrt(stride / window) / scalar("memory.noise.unit")
         level, share = (np.where(has_learned, x, 0) for x in (level, 1 / total))
 
+    # A step sums a pool of gradients, so its size is the root of their number times one's.
+    pool = np.clip(np.ceil(age / constants.STEPS_PER_AGE), 1, constants.LARGEST_POOL)
+
     def sums(power: int) -> Any:
-        factor = age * share**power
+        factor = age / pool * (share * np.sqrt(pool)) ** power
         return jax.tree.map(lambda x: (x.T**power * factor.T).T, deviations)
 
     model, zeros = get("memory.estimate"), filled(0.0, "memory.estimate")
@@ -102,11 +106,12 @@ def _auto_from_format_1(get: Any, layout: State) -> dict[str, Any]:
     for name in ("level", "dither"):
         memory[name] = dict.fromkeys(getattr(layout.memory, name)._fields, filled(0.0))
     memory["level"] |= {"now": filled(level), "first": filled(level)}
-    memory |= {"mean": model, "squares": sums(2), "sizes": sums(1), "relief": zeros}
+    memory |= {"mean": model, "squares": sums(2), "sizes": sums(1)}
     memory |= {"direction": zeros, "age": filled(age), "mean_age": filled(age)}
-    memory["threshold"] = filled(constants.STRICT)
+    memory |= {"threshold": filled(constants.STRICT), "pool": filled(1.0)}
     kept = {name: get(name) for name in ("count", "skipped", "epoch", "epoch_count")}
-    new = {"centre": model, "iterate": model, "dual": zeros, "memory": memory}
+    dual = {"settled": zeros, "recent": zeros}
+    new = {"centre": model, "iterate": model, "dual": dual, "memory": memory}
     return kept | new | {"format_version": filled(AutoRule.format_version)}
 
 

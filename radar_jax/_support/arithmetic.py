@@ -17,3 +17,8 @@ def divide(numerator: Scalar, denominator: jax.Array) -> jax.Array:
 def mean_weight(memory: Scalar, count: jax.Array) -> jax.Array:
     """The weight of term `count` in a running mean that weights term t as t ** (memory - 1)."""
     return memory / (jnp.maximum(count, 1) + memory - 1)
+
+
+def affordable(budget: jax.Array, cost: jax.Array) -> jax.Array:
+    """The share of `cost`, at most all, that `budget` covers."""
+    return divide(budget, jnp.maximum(budget, cost))

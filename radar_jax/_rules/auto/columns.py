@@ -6,38 +6,65 @@ import jax.numpy as jnp
 from radar_jax._engine import pytrees
 from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import constants as k
+from radar_jax._rules.auto.memory import Memory
 from radar_jax._support.arithmetic import divide
 
 
-def variance(
-    squares: jax.Array, sizes: jax.Array, common_unit: jax.Array, threshold: jax.Array
-) -> jax.Array:
+def priors(memory: Memory) -> Tree:
+    """The square that one more sighting of each column may be expected to add."""
+    return jax.tree.map(
+        lambda v, a: jnp.maximum(memory.common_unit, divide(v, a)) ** 2,
+        memory.squares,
+        memory.sizes,
+    )
+
+
+def deviations(memory: Memory) -> Tree:
     """Of the sum of the gradients; zero until the coordinate has had one.
 
     Small gradients may come from a column in small units, but also from one that is rare or has
     yet to meet a rare event. They are taken for the latter until their evidence is overwhelming.
     """
-    prior = k.PRIOR_SIGHTINGS * jnp.maximum(common_unit, divide(squares, sizes)) ** 2
-    return squares + jnp.minimum(prior, (k.OVERWHELMING / threshold) ** 2 * squares)
+    doubt = (k.OVERWHELMING / memory.threshold) ** 2 * (1 + divide(k.YOUTH, memory.age))
+    return jax.tree.map(
+        lambda v, prior: jnp.sqrt(v + jnp.minimum(k.PRIOR_SIGHTINGS * prior, doubt * v)),
+        memory.squares,
+        priors(memory),
+    )
 
 
-def clipped(gradient: jax.Array, squares: jax.Array, common_unit: jax.Array) -> jax.Array:
+def clipped(grads: Tree, memory: Memory) -> Tree:
     """One wild cell may outweigh its column's whole history only so far."""
-    prior = jnp.where(common_unit > 0, k.PRIOR_SIGHTINGS * common_unit**2, 1)
-    most = 2 * k.CLIP * jnp.sqrt(squares + prior)
-    return jnp.clip(gradient, -most, most)
+
+    def clip(gradient: jax.Array, squares: jax.Array, prior: jax.Array) -> jax.Array:
+        prior = jnp.where(prior > 0, k.PRIOR_SIGHTINGS * memory.pool * prior, 1)
+        most = 2 * k.CLIP * jnp.sqrt(squares + prior)
+        return jnp.clip(gradient, -most, most)
+
+    return jax.tree.map(clip, grads, memory.squares, priors(memory))
 
 
-def common_unit(squares: Tree, sizes: Tree) -> jax.Array:
-    """The size of a gradient's entry where its column appears, guarded against huge columns."""
-    units = jax.tree.map(divide, squares, sizes)
-    logs = pytrees.sum_of(lambda unit: jnp.log(jnp.where(unit > 0, unit, 1)), units)
-    widest = k.WIDEST_UNIT * jnp.exp(divide(logs, pytrees.sum_of(jnp.sign, units)))
-    sizes = jax.tree.map(lambda a, unit: a * widest / jnp.maximum(unit, widest), sizes, units)
-    total = pytrees.sum_of(lambda size, unit: size * jnp.minimum(unit, widest), sizes, units)
-    return divide(total, pytrees.sum_of(lambda size: size, sizes))
+def familiarity(memory: Memory, sightings: float) -> Tree:
+    """From zero for a column not yet seen, through a half at `sightings`, to one."""
+    return jax.tree.map(
+        lambda v, prior: divide(v, v + sightings * prior), memory.squares, priors(memory)
+    )
 
 
-def well_seen(squares: jax.Array, common_unit: jax.Array) -> jax.Array:
-    """From zero for a column not yet seen to one for a column seen often."""
-    return divide(squares, squares + k.WELL_SEEN * common_unit**2)
+def common_unit(memory: Memory) -> jax.Array:
+    """The size of a gradient's entry where its column appears, or zero if there is no such size."""
+    units = jax.tree.map(divide, memory.squares, memory.sizes)
+    counts = jax.tree.map(divide, memory.sizes, units)
+    logs = pytrees.sum_of(lambda n, unit: n * jnp.log(jnp.where(unit > 0, unit, 1)), counts, units)
+    widest = k.WIDEST_UNIT * jnp.exp(divide(logs, pytrees.sum_of(lambda n: n, counts)))
+    squares = pytrees.sum_of(lambda n, unit: n * jnp.minimum(unit, widest) ** 2, counts, units)
+    sizes = pytrees.sum_of(lambda n, unit: n * jnp.minimum(unit, widest), counts, units)
+    common = divide(squares, sizes)
+
+    # A rare column, once centred, looks small until it appears. But where many such columns wait,
+    # others have appeared already: without those, small columns are just small.
+    def vote(n: jax.Array, unit: jax.Array) -> jax.Array:
+        is_small = (n > k.REFUTATION) & (k.REFUTATION * unit < common)
+        return jnp.where(4 * n < memory.steps, -k.REFUTATION, is_small.astype(n.dtype))
+
+    return jnp.where(pytrees.sum_of(vote, counts, units) > k.REFUTATION, 0, common)

@@ -44,7 +44,9 @@ def search(
     amplitude, earlier = dither.amplitude / change, dither.record / change
     fall = -response * amplitude
     record = jnp.maximum(earlier, fall)
-    evidence = jnp.clip(divide(response, noise), 0, k.PATIENCE / k.CLIP)
+    evidence = (noise > 0) * jnp.clip(
+        divide(response, noise), k.LEAST_EVIDENCE, k.PATIENCE / k.CLIP
+    )
     overshoot = jnp.where(fall > 2 * earlier, 0, dither.overshoot + evidence)
 
     first, safe = (divide(loss, level) for loss in (k.FIRST_DITHER, k.SAFE_DITHER))
@@ -69,20 +71,28 @@ def search(
 
 
 def track(
-    dither: Dither, response: jax.Array, noise: jax.Array, fall: jax.Array, surge: jax.Array
+    dither: Dither,
+    response: jax.Array,
+    noise: jax.Array,
+    fall: jax.Array,
+    surge: jax.Array,
+    pool: jax.Array,
 ) -> Dither:
     """Move the temperature towards the value at which the response is as expected.
 
     `surge` is the gradients' level over their first one, in whose units the record stays.
     """
-    record = jnp.clip(surge * (fall - dither.amplitude * response), dither.record, _LARGEST)
+    # A start far from zero may have a large loss and no fall: its climb from zero shows the size.
+    fall = jnp.where(dither.readings == k.TRACKING, jnp.abs(fall), fall)
+    fall = (fall - dither.amplitude * response) / pool
+    record = jnp.clip(surge * fall, dither.record, _LARGEST)
     wanted = jnp.sqrt(k.DITHER_STEPS / (dither.readings + 2 * k.DITHER_STEPS))
     share, excess = divide(dither.amplitude, dither.temperature), jnp.maximum(noise / k.CLIP, 1)
     surprise = (share * (noise / excess) ** 2 - response / excess) / jnp.maximum(wanted, share)
     growth = jnp.exp(jnp.clip(mean_weight(k.AVERAGING + 1, dither.readings) * surprise, -1, 1))
     temperature = jnp.clip(dither.temperature * growth, _SMALLEST, k.SEARCH_GROWTH * record)
     # The dither must also stay small beside the loss, which a batch of one row may not allow.
-    allowed = jnp.sqrt(divide(loss(record, surge) / k.CLIP, temperature))
+    allowed = jnp.sqrt(divide(pool * loss(record, surge) / k.CLIP, temperature))
     readings = jnp.minimum(dither.readings + 1, k.OLDEST)
     amplitude = temperature * jnp.minimum(wanted, allowed)
     return dither._replace(
@@ -91,8 +101,11 @@ def track(
 
 
 def loss(record: jax.Array, surge: jax.Array) -> jax.Array:
-    """About the size of the loss: it falls with the gradients, and is not let rise with them."""
-    return record / jnp.maximum(surge, 1)
+    """About the size of the loss, which is not let rise with the gradients.
+
+    A logistic loss falls as they do and a squared one as their square: this takes the power 1.5.
+    """
+    return record / jnp.maximum(surge, 1) * jnp.sqrt(jnp.minimum(surge, 1))
 
 
 def with_random_signs(tree: Tree, count: jax.Array) -> Tree:
