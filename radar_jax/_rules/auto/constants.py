@@ -28,6 +28,7 @@ MOST_DROPPED = 0.1  # of the l1 norm: collinear columns may all be small and mat
 # Radius
 BASE_RADIUS = 0.35  # in the coefficient that changes a score by one noise deviation
 SHORTEST_STEP = 0.7  # in Newton steps on the whole dual sum
+LONGEST_STEP = 2.0  # and on one pool; the variance includes the signal, so they fall short
 STEADY_LOAD = 0.5  # Newton steps that all coordinates together may always take
 TRAVEL_AGE = 200.0  # until about this age, a step may change a batch's loss by its own size
 

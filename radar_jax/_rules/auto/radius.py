@@ -21,8 +21,8 @@ def proposed(geometry: Geometry, memory: Memory, iterate: Tree, deviations: Tree
         per_unit, inverse = divide(sizes, squares), divide(1, deviation)
         size = per_step * sizes * per_unit * geometry.typical(mean * deviation)
         travel = size + geometry.typical((x - mean) * deviation) + k.SHORTEST_STEP * temperature
-        newton = temperature * steps * inverse
-        return jnp.minimum(base * per_unit + travel * inverse, newton)
+        longest = k.LONGEST_STEP * temperature * steps
+        return jnp.minimum(base * per_unit + travel * inverse, longest * inverse)
 
     return jax.tree.map(propose, iterate, memory.mean, deviations, memory.squares, memory.sizes)
 
