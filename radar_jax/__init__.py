@@ -3,7 +3,7 @@
 `radar_jax.estimators` and `radar_jax.plotting` need extras, and are imported separately.
 """
 
-from radar_jax import baselines, geometry, losses, problems, schedules, sweeps
+from radar_jax import baselines, geometry, inference, losses, problems, schedules, sweeps
 from radar_jax._engine.core import State
 from radar_jax._migrations import paths as _paths
 from radar_jax._migrations.optimizer import migrate
@@ -25,6 +25,7 @@ __all__ = [
     "epoch_step",
     "eval_params",
     "geometry",
+    "inference",
     "init_state",
     "losses",
     "migrate",

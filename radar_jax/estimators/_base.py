@@ -29,6 +29,7 @@ class LinearEstimator(BaseEstimator):
     fit_intercept: bool
     strictness: float
     half_life: float | None
+    infer: Any
     tol: float
     max_iter: int
     progress: bool

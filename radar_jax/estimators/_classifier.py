@@ -67,6 +67,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         fit_intercept: bool = True,
         strictness: float = 0.7,
         half_life: float | None = None,
+        infer: Any = None,
         tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
@@ -83,6 +84,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         self.fit_intercept = fit_intercept
         self.strictness = strictness
         self.half_life = half_life
+        self.infer = infer
         self.tol = tol
         self.max_iter = max_iter
         self.progress = progress

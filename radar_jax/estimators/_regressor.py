@@ -38,6 +38,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
             feature, and so gives a smaller model.
         half_life: For `partial_fit`: the number of rows over which a row's weight halves, so that
             the model follows a relation that changes. The default forgets nothing.
+        infer: The columns for which `intervals` gives confidence intervals: their numbers, or their
+            names in a data frame. Each costs about as much as one more pass of `partial_fit`.
         tol: With a fixed `alpha`, the optimality conditions hold to about `tol * alpha`.
         max_iter: The most sweeps of coordinate descent that `fit` spends on one penalty.
         progress: Whether to show a progress bar.
@@ -83,6 +85,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         fit_intercept: bool = True,
         strictness: float = 1.0,
         half_life: float | None = None,
+        infer: Any = None,
         tol: float = 1e-7,
         max_iter: int = 20_000,
         progress: bool = False,
@@ -99,6 +102,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         self.fit_intercept = fit_intercept
         self.strictness = strictness
         self.half_life = half_life
+        self.infer = infer
         self.tol = tol
         self.max_iter = max_iter
         self.progress = progress

@@ -9,15 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, check_random_state
 
 from radar_jax._support.progress import progress_bar
-from radar_jax.estimators._base import LinearEstimator
 from radar_jax.estimators._fit.path import Search
 from radar_jax.estimators._fit.problem import Model, Problem
 from radar_jax.estimators._fit.threads import one_blas_thread
+from radar_jax.estimators._infer.estimator import InferringEstimator
 
 _SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
 
 
-class FittingEstimator(LinearEstimator):
+class FittingEstimator(InferringEstimator):
     @property
     def penalty(self) -> str:
         """Always "l1". `SelectFromModel` reads this only to choose its default threshold."""
@@ -44,6 +44,7 @@ class FittingEstimator(LinearEstimator):
             rows, loss, structure = self._checked(X, y, sample_weight, reset=True, streaming=False)
             if not rows.weights.any():
                 raise ValueError("sample_weight is zero for every row.")
+            self._infer_from_all(rows, loss)
             random = check_random_state(self.random_state)
             problem = Problem(rows, loss, structure, self.fit_intercept, self.alpha is not None)
             with progress_bar(None, bool(self.progress), "epoch") as tick:

@@ -13,7 +13,8 @@ from sklearn.utils import Bunch
 
 from radar_jax._migrations.estimator import from_format_1
 from radar_jax._support.progress import progress_bar
-from radar_jax.estimators._base import LinearEstimator
+from radar_jax.estimators._infer import storage as inference_storage
+from radar_jax.estimators._infer.estimator import InferringEstimator
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream import storage
 from radar_jax.estimators._stream.learner import Start
@@ -25,13 +26,14 @@ _NO_BAR = contextlib.nullcontext(lambda _: None)
 _UNKNOWN_ROWS = 256  # what a fitted model is worth, if it has no record of its rows
 
 
-class StreamingEstimator(LinearEstimator):
+class StreamingEstimator(InferringEstimator):
     _default_strictness = 1.0
     _stream: Stream
 
     def _partial_fit(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
         with self._all_or_nothing():
             rows, settings = self._read(X, y, sample_weight, classes)
+            self._infer_from_next(rows, settings.loss)
             before = self._stream if hasattr(self, "_stream") else self._begin(rows)
             fingerprint = _fingerprint(settings)
             if fingerprint != vars(self).get("_fingerprint", fingerprint):
@@ -74,6 +76,12 @@ class StreamingEstimator(LinearEstimator):
         self._set_model(model.cells, model.values, model.intercept)
         self.running_score_ = stream.learner.monitor.score if stream.learner else 0.0
 
+    def _doubt(self) -> str:
+        learner = self._stream.learner if hasattr(self, "_stream") else None
+        if learner and learner.repeats.copies > 1:
+            return "Rows have come more than once, and each copy has counted as new evidence."
+        return learner.monitor.warning if learner else ""
+
     @functools.cached_property
     def path_(self) -> Bunch:
         """The models along the way. A stream's are put together only when they are asked for."""
@@ -90,6 +98,8 @@ class StreamingEstimator(LinearEstimator):
         state = {**super().__getstate__(), "format_version": storage.FORMAT_VERSION}
         if "_stream" in state:
             state["_stream"] = storage.pack(state["_stream"])
+        if "_inference" in state:
+            state["_inference"] = inference_storage.pack(state["_inference"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,7 +107,9 @@ class StreamingEstimator(LinearEstimator):
         storage.check_version(state.pop("format_version", None))
         if "_stream" in state:
             state["_stream"] = storage.unpack(state["_stream"])
-        super().__setstate__(state)
+        if "_inference" in state:
+            state["_inference"] = inference_storage.unpack(state["_inference"])
+        super().__setstate__({"infer": None} | state)
 
 
 def _fingerprint(settings: Settings) -> str:

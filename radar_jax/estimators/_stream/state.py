@@ -93,7 +93,7 @@ class Stream:
             self.skipped += count
             return
         if not self.learner:
-            self.largest = _largest(rows)
+            self.largest = largest_block(rows)
         self.learner, self.start, self.model, self.is_stale = learner, None, None, False
         if self.seen >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
             self.path = (*self.path, _model(learner, self.seen, rows.x.shape[1]))
@@ -123,7 +123,7 @@ class Stream:
         return _model(learner, self.seen + count, width)
 
 
-def _largest(rows: Rows) -> int:
+def largest_block(rows: Rows) -> int:
     """The most rows like these that a block may hold."""
     cells = int(np.count_nonzero(rows.x.data if rows.is_sparse else rows.x))
     return int(min(_BLOCK_CELLS * len(rows.weights) / max(cells, 1), _LARGEST_BLOCK))
@@ -133,7 +133,7 @@ def _wants_more(first: Rows, settings: Settings) -> bool:
     """Whether runs of equal rows leave a first block too few distinct ones, and it can double."""
     count = len(first.weights)
     is_few = settings.alpha is None and count < _SMALLEST_BLOCK * Repeats.none().after(first).copies
-    return is_few and 2 * count <= min(_largest(first), settings.half_life / 4)
+    return is_few and 2 * count <= min(largest_block(first), settings.half_life / 4)
 
 
 def _model(learner: Learner, rows: int, width: int) -> Model:

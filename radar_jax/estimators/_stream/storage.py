@@ -46,13 +46,11 @@ def pack(value: Any) -> Any:
 
 
 def unpack(stored: dict[str, Any]) -> Stream:
-    return _build(Stream, stored | {"path": tuple(Model(**point) for point in stored["path"])})
+    return build(Stream, stored | {"path": tuple(Model(**point) for point in stored["path"])})
 
 
-def _build(kind: Any, stored: dict[str, Any] | None) -> Any:
+def build(kind: Any, stored: dict[str, Any] | None) -> Any:
     if stored is None:
         return None
-    parts = {
-        name: _build(_FIELD_TYPES[name], stored[name]) for name in stored.keys() & _FIELD_TYPES
-    }
+    parts = {name: build(_FIELD_TYPES[name], stored[name]) for name in stored.keys() & _FIELD_TYPES}
     return kind(**stored | parts)

@@ -1,0 +1,1 @@
+"""Confidence intervals for the columns that `infer` names."""

@@ -1,0 +1,131 @@
+"""The estimators' `infer` and `intervals`."""
+
+import dataclasses
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from radar_jax import inference
+from radar_jax.estimators._base import LinearEstimator
+from radar_jax.estimators._infer.evidence import Evidence
+from radar_jax.estimators._infer.question import Question
+from radar_jax.estimators._infer.state import Inference
+from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._rows import Rows
+
+
+class InferringEstimator(LinearEstimator):
+    _inference: Inference
+
+    def intervals(self, level: float = 0.95) -> inference.Intervals:
+        """Confidence intervals for the columns in `infer`, in that order and in your units.
+
+        They use every row so far. Each covers with probability `level`, for one look at one
+        column. Where an interval would mislead, a warning and the result's `notes` say why: its
+        ends are then infinite, and its estimate is NaN.
+        """
+        check_is_fitted(self, "coef_")
+        if self.infer is None:
+            raise ValueError("intervals needs infer: name the columns before the model learns.")
+        state, names = self._same_inference(), vars(self).get("feature_names_in_")
+        evidence, columns = state.evidence(), state.question.columns
+        labels = tuple((columns if names is None else names[columns]).tolist())
+        notes = tuple(_objection(state, evidence, place, names) for place in range(len(columns)))
+        is_void = np.array(notes) != ""
+        parts = evidence.estimate, np.sqrt(evidence.variance), evidence.rows
+        with jax.enable_x64(True):
+            estimate, error, rows = (np.where(is_void, 0, part) for part in parts)
+            found = jax.tree.map(np.array, inference._from_errors(estimate, error, rows, level))
+        found.estimate[is_void] = np.nan
+        reasons = [
+            f"Column {label!r} has no interval: {note}."
+            for label, note in zip(labels, notes, strict=True)
+            if note
+        ]
+        if doubt := self._doubt():
+            reasons.append(f"The intervals assume independent rows, and may mislead. {doubt}")
+        if reasons:
+            warnings.warn(" ".join(reasons), UserWarning, stacklevel=2)
+        return dataclasses.replace(found, columns=labels, notes=notes)
+
+    def _doubt(self) -> str:
+        """Any sign that the rows were not independent."""
+        return ""
+
+    def _infer_from_all(self, rows: Rows, loss: Loss) -> None:
+        self._forget("_inference")
+        if self.infer is not None:
+            self._inference = Inference.of_all(rows, self._question(rows, loss))
+
+    def _infer_from_next(self, rows: Rows, loss: Loss) -> None:
+        if self.infer is None:
+            self._forget("_inference")
+            return
+        question = self._question(rows, loss)
+        has_learned = hasattr(self, "coef_")
+        state = self._same_inference() if has_learned else Inference.empty(rows, question)
+        self._inference = state.absorb(rows)
+
+    def _same_inference(self) -> Inference:
+        state = vars(self).get("_inference")
+        if state is None or not np.array_equal(state.question.columns, self._named_columns()):
+            raise ValueError(
+                f"infer={self.infer!r} is not what the model learned its earlier rows with. "
+                f"Set it back, or start again with fit or sklearn.base.clone."
+            )
+        assert isinstance(state, Inference)
+        return state
+
+    def _question(self, rows: Rows, loss: Loss) -> Question:
+        if self.loss not in ("squared_error", "poisson", "logistic"):
+            raise ValueError(
+                f"infer needs the squared, Poisson or logistic loss, got loss={self.loss!r}."
+            )
+        if (outputs := rows.targets.shape[1]) > 1:
+            kind = "classes" if loss.name == "multinomial" else "outputs"
+            raise ValueError(f"infer needs one output or two classes, but y has {outputs} {kind}.")
+        if self.half_life is not None:
+            raise ValueError(
+                "infer cannot be used with half_life: an interval is for a coefficient that stays "
+                "the same over all the rows."
+            )
+        return Question(self._named_columns(), loss.name, bool(self.fit_intercept))
+
+    def _named_columns(self) -> np.ndarray:
+        if np.ndim(self.infer) != 1 or not len(self.infer):
+            raise ValueError(f"infer must be a list of columns, or None, got {self.infer!r}.")
+        named = self.infer.tolist() if hasattr(self.infer, "tolist") else self.infer
+        columns = [self._number(column) for column in named]
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"infer names a column twice: {self.infer!r}.")
+        return np.array(columns)
+
+    def _number(self, column: Any) -> int:
+        if isinstance(column, str):
+            if (names := vars(self).get("feature_names_in_")) is None:
+                raise ValueError(f"infer names {column!r}, but X has no column names. Use numbers.")
+            if column not in names:
+                raise ValueError(f"infer names {column!r}, which is not a column of X.")
+            return int(np.flatnonzero(names == column)[0])
+        if isinstance(column, bool) or not isinstance(column, numbers.Integral):
+            raise TypeError(f"infer must hold column numbers or names, got {column!r}.")
+        if not 0 <= int(column) < self.n_features_in_:
+            raise ValueError(
+                f"infer names column {column}, but X has columns 0 to {self.n_features_in_ - 1}."
+            )
+        return int(column)
+
+
+def _objection(state: Inference, evidence: Evidence, place: int, names: np.ndarray | None) -> str:
+    least, greatest = state.extremes
+    if state.rows < state.fewest_rows:
+        return f"too few rows, {state.rows} where {state.fewest_rows} are needed"
+    if least[place] == greatest[place] and (state.question.fit_intercept or least[place] == 0):
+        return "it has been constant"
+    if least[-1] == greatest[-1]:
+        return "the target has been constant"
+    return evidence.objection(place, names)
