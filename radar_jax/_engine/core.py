@@ -112,7 +112,7 @@ class Rule(abc.ABC):
         return jnp.zeros((), bool)
 
     def restart(self, state: State, mean: Tree) -> Restart:
-        """Set up the next epoch from the mean of this one's iterates."""
+        """Set up the next epoch from the mean of this one's iterates, if the engine sums them."""
         return Restart(mean, mean, pytrees.zeros_like(mean), state.memory)
 
     def is_finished(self, state: State) -> jax.Array:
@@ -172,7 +172,7 @@ def dual_step(rule: Rule, state: State, grads: Tree) -> State:
 
 
 def step(rule: Rule, state: State, grads: Tree) -> State:
-    """`dual_step`, then the end of the epoch if it is due. One test guards both rare events."""
+    """`dual_step`, then the end of the epoch if it is due. One test guards both."""
 
     def tidy(state: State) -> State:
         return pytrees.when(is_due, lambda state: _end_epoch(rule, state), rule.settle(state))

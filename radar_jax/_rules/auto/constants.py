@@ -6,14 +6,14 @@ EPOCHS_PER_AGE = 32  # an epoch lasts this share of the age
 SETTLED, TRAVELLING = 1.5, 4.5  # for the iterates: in the end, and how much more at first
 AVERAGING = 3.0  # for the temperature and the burstiness
 TRACKING = 10.0  # for the gradients' level and the steps' load
-FORGETTING = 0.1  # the dual sum keeps t / (t + this) of itself
+FORGETTING = 0.1  # a sum keeps t / (t + this) of itself
 OLDEST = 2.0**23  # beyond this age, float32 sums would stop growing
 CLIP = 3.0  # how far one step's gradient may stand out from all that a sum remembers
 
 # Columns
 PRIOR_SIGHTINGS = 5.0  # added to each variance, so that a few small gradients prove nothing
 WELL_SEEN = 50.0  # sightings at which a column counts half among the candidates
-OVERWHELMING, YOUTH = 4.5, 1000.0  # deviations that admit any column, and the age of half trust
+OVERWHELMING, YOUTH = 6.5, 1000.0  # deviations that admit any column; more below this age
 WIDEST_UNIT = 100.0  # no column counts for more than this many geometric means in the common unit
 REFUTATION = 30.0  # sightings, shortfall and odds at which small columns refute a common unit
 
@@ -30,11 +30,11 @@ BASE_RADIUS = 0.35  # in the coefficient that changes a score by one noise devia
 SHORTEST_STEP = 0.7  # in Newton steps on the whole dual sum
 LONGEST_STEP = 2.0  # and on one pool; the variance includes the signal, so they fall short
 STEADY_LOAD = 0.5  # Newton steps that all coordinates together may always take
-TRAVEL_AGE = 200.0  # until about this age, a step may change a batch's loss by its own size
+TRAVEL_AGE = 200.0  # until about this age, a step may change a pool's loss by its own size
 
 # Dither
 DITHER_STEPS = 60.0  # squared signal-to-noise ratio of the temperature per e-fold of age
 FIRST_DITHER, SAFE_DITHER = 1e-17, 1e-2  # in the loss's units
 SEARCH_GROWTH = 30.0  # over the largest fall in the loss; its square while below SAFE_DITHER
 LEAST_EVIDENCE = 0.7  # of overshoot, from any step: far away, a bounded loss hardly responds
-PATIENCE = 14.0  # standard deviations of overshoot; chance gets there once in 30,000 tries
+PATIENCE = 16.0  # standard deviations of overshoot; chance gets there once in 28,000 tries

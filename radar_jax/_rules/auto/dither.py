@@ -44,10 +44,8 @@ def search(
     amplitude, earlier = dither.amplitude / change, dither.record / change
     fall = -response * amplitude
     record = jnp.maximum(earlier, fall)
-    evidence = (noise > 0) * jnp.clip(
-        divide(response, noise), k.LEAST_EVIDENCE, k.PATIENCE / k.CLIP
-    )
-    overshoot = jnp.where(fall > 2 * earlier, 0, dither.overshoot + evidence)
+    evidence = jnp.clip(divide(response, noise), k.LEAST_EVIDENCE, k.PATIENCE / k.CLIP)
+    overshoot = jnp.where(fall > 2 * earlier, 0, dither.overshoot + evidence * (noise > 0))
 
     first, safe = (divide(loss, level) for loss in (k.FIRST_DITHER, k.SAFE_DITHER))
     ceiling = jnp.where(dither.ceiling > 0, dither.ceiling / change, safe)

@@ -55,9 +55,8 @@ class Memory(NamedTuple):
     @property
     def retention(self) -> jax.Array:
         """What a sum keeps of itself at each step. Falling noise outdates the past sooner."""
-        steps = jnp.maximum(
-            jnp.where(is_searching(self.dither), self.age, self.mean_age) / self.pool, 1
-        )
+        age = jnp.where(is_searching(self.dither), self.age, self.mean_age)
+        steps = jnp.maximum(age / self.pool, 1)
         return steps / (steps + k.FORGETTING)
 
     @property

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from radar_jax._engine import pytrees
 from radar_jax._engine.core import Restart, Rule, State, Step, Sum
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import columns, gradients, radius, selection
+from radar_jax._rules.auto import columns, observation, radius, selection
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto import dither as dithers
 from radar_jax._rules.auto.memory import Memory
@@ -43,11 +43,9 @@ class AutoRule(Rule):
 
     def settle(self, state: State) -> State:
         """Take one proximal step on the pooled gradients."""
-        is_searching, tightening = (
-            dithers.is_searching(state.memory.dither),
-            self._tightening(state),
-        )
-        memory, grads = self._observe(state)
+        is_searching = dithers.is_searching(state.memory.dither)
+        tightening = self._tightening(state)
+        memory, grads = observation.observe(self.geometry, state)
         duals = pytrees.add(pytrees.scale(memory.retention, state.dual.settled), grads)
         deviations, levels = columns.deviations(memory), self._levels(memory, tightening)
         radii = radius.proposed(self.geometry, memory, state.iterate, deviations)
@@ -80,57 +78,14 @@ class AutoRule(Rule):
             memory=memory._replace(mean=mean, load=load),
         )
 
-    def _observe(self, state: State) -> tuple[Memory, Tree]:
-        """Divide the pool by its level, read the dither's response, and add to the sums."""
-        old: Memory = state.memory
-        is_searching, pool = dithers.is_searching(old.dither), old.pool
-        length = pytrees.sum_of(jnp.abs, state.dual.recent) / jnp.sqrt(pool)
-        age = jnp.minimum(old.age + pool * (old.level.now + length > 0), k.OLDEST)
-        level, divisor = gradients.follow(old.level, length, age / pool, is_searching)
-        grads = pytrees.scale(divide(1, divisor), state.dual.recent)
-
-        response = pytrees.sum_of(jnp.multiply, grads, old.direction)
-        noise = jnp.sqrt(pytrees.sum_of(lambda g, d: (g * d) ** 2, grads, old.direction))
-        fall = -pytrees.sum_of(jnp.multiply, grads, state.iterate)
-        # Short of a record, the search's dither may be far too long to say anything of the level.
-        is_blind = is_searching & (-response * old.dither.amplitude < old.dither.record)
-        level = pytrees.select(is_blind, old.level, level)
-        change = jnp.where(
-            (old.level.now > 0) & (level.now > 0), divide(level.now, old.level.now), 1
-        )
-        dither = pytrees.select(
-            is_searching,
-            dithers.search(old.dither, response, noise, level.now, change),
-            dithers.track(old.dither, response, noise, fall, divide(level.now, level.first), pool),
-        )
-        mean_age = jnp.minimum(old.mean_age * change**2 + pool, age)
-        mean_age = jnp.where(is_searching, old.mean_age, mean_age)
-        memory = old._replace(level=level, dither=dither, age=age, mean_age=mean_age)
-
-        grads = pytrees.scale(jnp.where(is_blind, divide(divisor, length), 1), grads)
-        grads = columns.clipped(grads, memory)
-        kept, shared = memory.retention**2, self.geometry.pool
-        memory = memory._replace(
-            squares=jax.tree.map(lambda v, g: kept * v + shared(g * g), old.squares, grads),
-            sizes=jax.tree.map(lambda a, g: kept * a + shared(jnp.abs(g)), old.sizes, grads),
-        )
-        spread = memory.trust**2 * divide(memory.steps, memory.candidates)
-        lengths = jax.tree.map(
-            lambda v, prior: jnp.sqrt(divide(spread * (v > 0), v + k.WELL_SEEN * prior)),
-            memory.squares,
-            columns.priors(memory),
-        )
-        return memory._replace(direction=dithers.with_random_signs(lengths, state.count)), grads
-
     def is_epoch_over(self, state: State) -> jax.Array:
         return self.is_unsettled(state) & (state.epoch_count >= state.memory.epoch_length)
 
     def restart(self, state: State, mean: Tree) -> Restart:
         """Select the model, and set the next epoch's threshold, pool and length."""
         memory = selection.recounted(self.geometry, state.memory, state.iterate)
-        model = selection.model(
-            self.geometry, memory, self._levels(memory, self._tightening(state))
-        )
+        levels = self._levels(memory, self._tightening(state))
+        model = selection.model(self.geometry, memory, levels)
         is_searching = dithers.is_searching(memory.dither)
         age = jnp.where(is_searching, 0, memory.age)
         memory = memory._replace(

@@ -1,0 +1,131 @@
+"""The equations of docs/auto_radar.md as a plain NumPy loop, from the end of the search on."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import linear_data
+
+import radar_jax
+
+
+def weight(memory, count):
+    return memory / (max(count, 1) + memory - 1)
+
+
+class Reference:
+    def __init__(self, state, strictness):
+        state = jax.tree.map(lambda leaf: np.array(leaf, float)[()], state)
+        memory, dither = state.memory, state.memory.dither
+        self.theta, self.u, self.mean = state.iterate, state.dual.settled, memory.mean
+        self.V, self.A, self.D = memory.squares, memory.sizes, memory.direction
+        self.s, self.s0, self.b = memory.level
+        self.a, self.T, self.F = dither.amplitude, dither.temperature, dither.record
+        self.j, self.t, self.t_mean = dither.readings, memory.age, memory.mean_age
+        self.M, self.N, self.c = memory.common_unit, memory.candidates, memory.threshold
+        self.k, self.epoch_length = int(memory.pool), memory.epoch_length
+        self.P, self.strictness = 0.0, strictness
+
+    def prior(self):
+        return np.maximum(self.M, self.V / self.A) ** 2
+
+    def deviation(self):
+        doubt = (6.5 / self.c) ** 2 * (1 + 1000 / self.t)
+        return np.sqrt(self.V + np.minimum(5 * self.prior(), doubt * self.V))
+
+    def level(self, G):
+        length = np.abs(G).sum() / math.sqrt(self.k)
+        w = min(weight(1 + 9 / (1 + 3 * self.b), self.t / self.k), 1 / 3)
+        wild = length * math.sqrt(w / 3)
+        ratio = (length / max(self.s, min(wild, length * self.s / (10 * self.s0)))) ** 2
+        g, growth = G / max(self.s, wild), 1 + w * (ratio - 1)
+        self.b += weight(3, self.t / self.k) * ((max(ratio - 1, 0) / growth) ** 2 / 2 - self.b)
+        self.s *= math.sqrt(growth)
+        self.t_mean = min(self.t_mean * growth + self.k, self.t)
+        return g
+
+    def temperature(self, g):
+        surge, fall = self.s / self.s0, -g @ self.theta
+        fall = (abs(fall) if self.j == 10 else fall) - self.a * g @ self.D
+        self.F = max(self.F, surge * fall / self.k)
+        self.L = self.k * self.F * min(math.sqrt(surge), 1 / surge)
+        wanted, share = math.sqrt(60 / (self.j + 120)), self.a / self.T
+        noise = np.linalg.norm(g * self.D)
+        excess = max(noise / 3, 1)
+        surprise = (share * (noise / excess) ** 2 - g @ self.D / excess) / max(wanted, share)
+        growth = math.exp(np.clip(weight(4, self.j) * surprise, -1, 1))
+        self.T = min(self.T * growth, 30 * self.F)
+        self.a, self.j = self.T * min(wanted, math.sqrt(self.L / (3 * self.T))), self.j + 1
+
+    def step(self, G, signs):
+        self.t += self.k
+        g = self.level(G)
+        self.temperature(g)
+        k, T, steps, c = self.k, self.T, self.t / self.k, self.strictness * self.c
+        trust, rho = min(1, (self.j + 20) / steps), 1 / (1 + 0.1 / max(self.t_mean / k, 1))
+
+        most = 6 * np.sqrt(self.V + 5 * k * self.prior())
+        g = np.clip(g, -most, most)
+        self.V, self.A = rho**2 * self.V + g * g, rho**2 * self.A + np.abs(g)
+        self.D = signs * trust * np.sqrt(steps / self.N / (self.V + 50 * self.prior()))
+        sigma, m = self.deviation(), self.V / self.A
+        z = (rho * self.u + g) / sigma
+
+        r = 0.35 * T * k**0.25 / m + 0.7 * T / sigma
+        r += self.A / m / steps * np.abs(self.mean) + np.abs(self.theta - self.mean)
+        r = np.minimum(r, 2 * T * steps / sigma)
+        push = np.maximum((self.theta != 0) * np.abs(g) / sigma, np.abs(z) - c)
+        load = np.sum(r * sigma * push**2)
+        self.P += weight(10, trust * steps) * (load - self.P)
+        budget = trust * (k * T / 2 + max(self.L, T) * 200 / self.t)
+        r *= budget / max(budget, self.P, load / 2)
+
+        v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * self.strictness, c)
+        point = z - self.theta / r
+        shifted = point - c * np.sign(self.mean) * (1 - 1 / (1 + np.minimum(v, 50) ** 2))
+        e = np.sign(shifted) * np.maximum(np.abs(shifted) - c, 0)
+        self.theta, self.u = -r * e, sigma * (point - e)
+        memory = 1.5 + 4.5 / (1 + self.t / 200)
+        self.mean = self.mean + weight(memory, self.t_mean / k) * (self.theta - self.mean)
+
+    def end_epoch(self):
+        self.M = self.V.sum() / self.A.sum()  # no column here is huge, and none is small
+        self.N = np.sum(self.V / (self.V + 50 * self.prior()))
+        active = np.sum((self.theta != 0) * self.V / (self.V + 5 * self.prior()))
+        self.c += (math.sqrt(2 * math.log(max((2 + self.N) / max(active, 1), 2.5))) - self.c) / 5
+        self.k, self.epoch_length = min(math.ceil(self.t / 128), 16), self.t / 32
+        w = np.abs(self.mean) * self.deviation() / (self.strictness * self.T)
+        bar = 2.5 * min(self.c / 3, 1) ** 3.5
+        if w[w <= bar].sum() > 0.1 * w.sum():
+            bar *= 0.1 * w.sum() / w[w <= bar].sum()
+        return self.mean * (w > bar)
+
+
+@pytest.mark.parametrize(("sparsity", "strictness"), [(3, 1.0), (30, 1.5)])
+def test_the_rule_follows_its_equations(dtype, sparsity, strictness):
+    """Both see the same gradients and signs, so rounding does not feed back through the loss."""
+    x, y, _ = linear_data(4 * 700, 40, sparsity, noise=2.0)
+    optimizer = radar_jax.auto_radar(strictness=strictness)
+    params, update = jnp.zeros(40), jax.jit(optimizer.update)
+    state, reference, pool, count = optimizer.init(params), None, 0, 0
+    close = {"atol": 1e-3 if dtype == "float32" else 1e-7, "rtol": 0}
+
+    for rows, targets in zip(x.reshape(-1, 4, 40), y.reshape(-1, 4), strict=True):
+        gradient = rows.T @ (rows @ np.asarray(params) - targets) / 4
+        updates, state = update(jnp.asarray(gradient), state, params)
+        params += updates
+        if reference is None:
+            reference = Reference(state, strictness) if state.memory.dither.readings else None
+            continue
+        pool, count = pool + gradient, count + 1
+        if count % reference.k == 0:
+            reference.step(pool, np.sign(state.memory.direction))
+            pool = 0
+            if count >= reference.epoch_length:
+                model, count = reference.end_epoch(), 0
+                np.testing.assert_allclose(radar_jax.eval_params(state, params), model, **close)
+        np.testing.assert_allclose(params, reference.theta + reference.a * reference.D, **close)
+    assert reference.k == 6
+    assert np.count_nonzero(model) >= 0.9 * sparsity
