@@ -40,6 +40,8 @@ DESIGNS = {
     "logistic": Design(loss="logistic"),
     "poisson": Design(loss="poisson", size=0.3),
     "indicators": Design(density=0.05),
+    "long": Design(rows=6000, width=300, correlation=0.8, is_unequal=True),
+    "long_logistic": Design(rows=6000, width=300, loss="logistic"),
     "narrow": Design(width=100, correlation=0.8, is_unequal=True),
     "narrow_logistic": Design(width=100, loss="logistic"),
     "adl": Design(rows=200, width=500, loss="logistic", count=6),

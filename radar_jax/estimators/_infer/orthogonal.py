@@ -4,112 +4,138 @@ The model here is apart from the user's, whose penalty may be one that would bia
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from radar_jax import inference
 from radar_jax.estimators._infer.evidence import Evidence
+from radar_jax.estimators._infer.opening import Opening
 from radar_jax.estimators._infer.question import Question, cells
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream.learner import Learner
+from radar_jax.estimators._stream.learner import Learner, Start
 from radar_jax.estimators._stream.settings import Settings
 from radar_jax.estimators._structure import Structure
 
 Array = np.ndarray
-_SETTLING = 50.0  # times ln(columns): the rows after which a fit has half of its final weight
+_FIRST_THRESHOLD = 3.0  # standard errors: the opening has already found the clear columns
 _RECENCY = 3.0  # the running noise follows the latest third of the rows
 _FARTHEST_MEAN = 3.0  # times the largest count so far: a prediction beyond it is not trusted
-_DETERMINED = 1e-3  # of a column's variance: with less left over, it is a combination of others
+_DETERMINED = 1e-6  # of a column's variance: with less left over, it is a combination of others
 
 
 class Orthogonal(NamedTuple):
+    """A row's weight is 1 / `noise`, so that it counts for less while the model is poor."""
+
     learners: tuple[Learner, ...]  # the model, and then each named column's regression
     sums: inference.Sums
     expected: Array  # the sum of squared scores that the likelihood implies
-    leftover: Array  # the latest block's Σ h z², and the same for the column less its mean
-    noise: float = 0.0  # the running Σ r² / Σ h, once the targets have varied
-    highest: float = 0.0  # of the targets
+    twin: Array  # as in `Evidence`
+    noise: float  # the running Σ r² / Σ h, which is infinite until the targets have varied
+    highest: float  # of the targets
+    support: Array  # of the opening's model
 
     @staticmethod
-    def empty(rows: Rows, question: Question) -> "Orthogonal":
-        zeros = np.zeros((len(inference.Sums._fields), len(question.columns)))
-        return Orthogonal((), inference.Sums(*zeros), zeros[0], zeros[:2])
+    def opened(rows: Rows, question: Question, block_size: int) -> "Orthogonal":
+        found, information, starts, scores = Opening.of(rows, question)
+        mean, variance = question.moments(scores)
+        noise = _noise(rows, mean, variance)
+        total = information / noise
+        squares = total**2 / np.where(found.rows > 0, found.rows, 1)
+        sums = inference.Sums(found.estimate, total, found.variance * total**2, 0 * total, squares)
+        learners = []
+        support = starts[0].coef.indices
+        tasks = _tasks(rows, rows.weights * variance, question, support)
+        for (task, settings), start in zip(tasks, starts, strict=True):
+            learners.append(_started(task, settings, start, block_size))
+        expected, highest = found.expected * total**2, float(rows.targets.max())
+        return Orthogonal(tuple(learners), sums, expected, found.twin, noise, highest, support)
 
     def after(self, rows: Rows, question: Question) -> "Orthogonal":
-        scored, h = self.scored(rows, question), rows.weights
-        named, squared = cells(rows, question.columns), Loss("squared_error")
-        learners = [self._learned(0, rows, question.loss, question)]
-        if not question.is_linear:  # the latest model knows the curvatures best
-            h = rows.weights * self._moments(learners[0], rows, question)[1]
-        for place, column in enumerate(question.columns):
-            others = Rows(_without(rows, column), named[:, [place]], h)
-            learners.append(self._learned(place + 1, others, squared, question))
+        new, z, (mean, variance) = self.scored(rows, question)
+        h, learners = rows.weights * variance, tuple(each.copy() for each in self.learners)
+        for learner, task in zip(learners, _tasks(rows, h, question, self.support), strict=True):
+            learner.learn(*task)
+        noise, latest = self.noise, _noise(rows, mean, variance)
+        if latest < np.inf:  # a geometric mean soon forgets an early fit, or an outlier
+            rate = min(_RECENCY * len(h) / max(learners[0].rows, len(h)), 1)
+            noise = noise ** (1 - rate) * latest**rate if noise < np.inf else latest
+        twin = self._twins(cells(rows, question.columns), z, question)
         highest = max(self.highest, float(rows.targets.max()))
-        return scored._replace(learners=tuple(learners), highest=highest)
+        return new._replace(learners=learners, twin=twin, noise=noise, highest=highest)
 
-    def scored(self, rows: Rows, question: Question) -> "Orthogonal":
-        """The sums with these rows, and the fits without them."""
-        if not self.learners:
-            return self
-        (model, *regressions), y = self.learners, rows.targets[:, 0]
-        mean, variance, is_trusted = self._moments(model, rows, question)
-        r, h = rows.weights * (y - mean), rows.weights * variance
-        named = cells(rows, question.columns)
-        z = named - np.column_stack([_predicted(each, rows) for each in regressions])
-        coef = np.array(
-            [model.summary.coef[0, model.features == j].sum() for j in question.columns]
-        )
-
-        weight = self._weight(question) * is_trusted
-        sums = inference.update(self.sums, z, r, coef, curvature=h, weight=weight)
-        expected = self.expected + question.unit(y) * (weight**2 * rows.weights * h) @ z**2
-        centred = named - question.fit_intercept * named[0]
-        centred -= question.fit_intercept * np.average(centred, axis=0, weights=h)
-        leftover = np.where(centred.any(axis=0), [h @ z**2, h @ centred**2], self.leftover)
-        noise, latest = self.noise, float(r @ (y - mean) / h.sum())
-        if np.ptp(y) > 0 and 0 < latest < np.inf:
-            # A geometric mean soon forgets an early fit, or an outlier.
-            rate = min(_RECENCY * len(y) / (model.rows + len(y)), 1)
-            noise = noise ** (1 - rate) * latest**rate if noise else latest
-        return self._replace(sums=sums, expected=expected, leftover=leftover, noise=noise)
-
-    def evidence(self, question: Question) -> Evidence:
-        sums, twin = self.sums, np.full(len(question.columns), -1)
-        for place in np.flatnonzero(self.leftover[0] < _DETERMINED * self.leftover[1]):
-            regression = self.learners[place + 1]
-            shares = regression.summary.coef[0] ** 2 * regression.summary.diagonal[0]
-            twin[place] = regression.features[shares.argmax()] if shares.any() else -1
-        total = np.where(sums.information == 0, 1, sums.information)
-        rows = sums.information**2 / np.where(sums.information == 0, 1, sums.information_squares)
-        variance = np.maximum(sums.score_squares, 0) / total**2
-        return Evidence(sums.estimate, variance, self.expected / total**2, rows, twin)
-
-    def _weight(self, question: Question) -> float:
-        """The fits' errors add to the noise, and their product, which falls as 1/rows, is a bias."""
-        model = self.learners[0]
-        ramp = model.rows / (model.rows + _SETTLING * math.log(1 + model.width))
-        if not self.noise:
-            return 0.0
-        return ramp if question.loss_name == "logistic" else ramp / self.noise
-
-    def _moments(self, model: Learner, rows: Rows, question: Question) -> tuple[Array, ...]:
-        """The targets' means, the curvatures, and whether each is within reason."""
-        scores, limit = _predicted(model, rows), np.inf
+    def scored(
+        self, rows: Rows, question: Question
+    ) -> tuple["Orthogonal", Array, tuple[Array, Array]]:
+        """The sums with these rows, and the z and the targets' moments that went into them."""
+        (model, *regressions), y, limit = self.learners, rows.targets[:, 0], np.inf
         if question.loss_name == "poisson":
             limit = math.log(_FARTHEST_MEAN * (self.highest or 1))
-        return *question.moments(np.minimum(scores, limit)), scores <= limit
-
-    def _learned(self, place: int, rows: Rows, loss: Loss, question: Question) -> Learner:
-        structure = Structure(groups=None, joint=False, outputs=1)
-        settings = Settings(loss, structure, question.fit_intercept, None, 1.0, np.inf, 0.0)
-        learner = (
-            self.learners[place].copy() if self.learners else Learner.empty(rows, settings, None)
+        scores = _predicted(model, rows)
+        mean, variance = question.moments(np.minimum(scores, limit))
+        r, h, weight = (
+            rows.weights * (y - mean),
+            rows.weights * variance,
+            (scores <= limit) / self.noise,
         )
-        learner.learn(rows, settings)
-        return learner
+        z = cells(rows, question.columns)
+        z = z - np.column_stack([_predicted(each, rows) for each in regressions])
+        coef = np.array([model.summary.coef[0] @ (model.features == j) for j in question.columns])
+        sums = inference.update(self.sums, z, r, coef, curvature=h, weight=weight)
+        expected = self.expected + question.unit(y) * (weight**2 * rows.weights * h) @ z**2
+        return self._replace(sums=sums, expected=expected), z, (mean, variance)
+
+    def evidence(self) -> Evidence:
+        sums, is_empty = self.sums, self.sums.information == 0
+        total = np.where(is_empty, 1, sums.information)
+        rows = sums.information**2 / np.where(is_empty, 1, sums.information_squares)
+        variance = np.maximum(sums.score_squares, 0) / total**2
+        return Evidence(sums.estimate, variance, self.expected / total**2, rows, self.twin)
+
+    def _twins(self, named: Array, z: Array, question: Question) -> Array:
+        """A block in which a column is constant changes nothing."""
+        spread = (named - named[0]).var(axis=0) if question.fit_intercept else (named**2).mean(0)
+        twin = np.where(spread > 0, -1, self.twin)
+        for place in np.flatnonzero((z**2).mean(axis=0) < _DETERMINED * spread):
+            regression = self.learners[place + 1]
+            shares = regression.summary.coef[0] ** 2 * regression.summary.diagonal[0]
+            twin[place] = regression.features[shares.argmax()]
+        return twin
+
+
+def _noise(rows: Rows, mean: Array, variance: Array) -> float:
+    y = rows.targets[:, 0]
+    noise = float(rows.weights @ (y - mean) ** 2 / (rows.weights @ variance))
+    return max(noise, float(np.finfo(float).eps * np.ptp(y)) ** 2) if np.ptp(y) else np.inf
+
+
+def _tasks(
+    rows: Rows, h: Array, question: Question, support: Array
+) -> Iterator[tuple[Rows, Settings]]:
+    """What each learner learns from, one copy of the rows at a time."""
+    structure = Structure(groups=None, joint=False, outputs=1)
+    settings = Settings(question.loss, structure, question.fit_intercept, None, 1.0, np.inf, 0.0)
+    yield rows, settings
+    # The model errs most along its own columns, so z must be orthogonal to those above all.
+    is_penalised = np.ones(rows.x.shape[1], bool)
+    is_penalised[support] = False
+    structure = structure._replace(penalty_factor=is_penalised)
+    settings = settings._replace(loss=Loss("squared_error"), structure=structure)
+    for column, values in zip(question.columns, cells(rows, question.columns).T, strict=True):
+        yield Rows(_without(rows, column), values[:, None], h), settings
+
+
+def _started(rows: Rows, settings: Settings, start: Start, block_size: int) -> Learner:
+    """A learner whose quadratic for these rows is formed at `start`, and not at a poor model."""
+    learner = Learner.empty(rows, settings, start)
+    learner.strength = _FIRST_THRESHOLD
+    for first in range(0, len(rows.weights), block_size):
+        block = rows.part(first, min(first + block_size, len(rows.weights)))
+        learner.learn(block, settings, screens=False)  # `start` was fitted on every row
+    return learner
 
 
 def _predicted(learner: Learner, rows: Rows) -> Array:

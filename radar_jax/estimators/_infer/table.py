@@ -18,7 +18,7 @@ Array = np.ndarray
 _NULL = 1e-12  # of the largest eigenvalue of the scaled curvature: the rest is rounding
 _DEPENDENT = 1e-6  # of a column's square, in the null space
 _NEWTON_STEPS = 100
-_SETTLED = 1e-6  # the root mean square of a step in the scores
+_SETTLED = 1e-5  # the root mean square of a step in the scores
 _LONGEST_MOVE = 2.0  # of a score in one step, beyond which the quadratic is no guide
 _LEAST_SLACK = 1e-8  # 1 − leverage, for a row that is fitted exactly
 
@@ -56,10 +56,11 @@ class Table(NamedTuple):
             inverse = _inverted(curvature)[0]
             directions = x @ inverse
             leverage = h * np.einsum("ij,ij->i", directions, x)
-            firth = leverage * unit * (0.5 - mean if question.loss_name == "logistic" else 0.5)
-            step = inverse @ (
-                x.T @ (weights * (y - mean + firth)) - self.curvature @ (coef - self.coef)
-            )
+            gradient = x.T @ (weights * (y - mean)) - self.curvature @ (coef - self.coef)
+            if not question.is_linear:
+                skew = 0.5 - mean if question.loss_name == "logistic" else 0.5 * unit
+                gradient += x.T @ (weights * leverage * skew * self._firth_sign(x, directions))
+            step = inverse @ gradient
             moves = x @ step
             if question.is_linear or not np.mean(moves**2) > _SETTLED**2:
                 coef = coef + step
@@ -74,6 +75,18 @@ class Table(NamedTuple):
         information = self.information + np.array([v.sum(axis=0), (v**2).sum(axis=0)])
         return Table(self.origin, coef, curvature, spread, expected, information)
 
+    def _firth_sign(self, x: Array, directions: Array) -> Array | float:
+        """1 for a row unlike any before, down to −1 once the past holds half of what is known of it.
+
+        The past's quadratic overcorrects as the fit moves, by as much as the block's own term.
+        """
+        if not self.curvature.any():
+            return 1.0
+        past, whole = (
+            np.einsum("ij,ij->i", directions, m) for m in (directions @ self.curvature, x)
+        )
+        return np.asarray(np.maximum(1 - 4 * past / np.where(whole > 0, whole, 1), -1))
+
     def evidence(self, question: Question) -> Evidence:
         columns, (inverse, null) = question.columns, _inverted(self.curvature)
         bread = inverse[columns]
@@ -82,7 +95,8 @@ class Table(NamedTuple):
         ties = np.abs(null[columns] @ null[:-1].T)
         own = np.arange(len(columns)), columns
         is_dependent, ties[own] = ties[own] > _DEPENDENT, 0
-        twin = np.where(is_dependent & (ties.max(axis=1) > _DEPENDENT), ties.argmax(axis=1), -1)
+        is_tied = is_dependent & (ties.max(axis=1) > _DEPENDENT)
+        twin = np.where(is_tied, ties.argmax(axis=1), -1)
         rows = total**2 / np.where(squares == 0, 1, squares) * ~is_dependent
         return Evidence(self.coef[columns], np.maximum(variance, 0), expected, rows, twin)
 

@@ -115,15 +115,20 @@ class Learner:
         """The user's numbers for the summary's columns."""
         return self.slots.columns[self.summary.columns] if self.slots else self.summary.columns
 
-    def learn(self, rows: Rows, settings: Settings, start: Start | None = None) -> bool:
-        """Return whether the rows could be used: their squares must not overflow."""
+    def learn(
+        self, rows: Rows, settings: Settings, start: Start | None = None, *, screens: bool = True
+    ) -> bool:
+        """Return whether the rows could be used: their squares must not overflow.
+
+        With `screens`, rows that hold an extreme cell are left out.
+        """
         self.repeats = self.repeats.after(rows)
         if self.slots:
             rows = rows._replace(
                 x=self.slots.admit(rows.x if rows.is_sparse else Compressed.of(rows.x))
             )
         seen = self._expand(rows, settings)
-        if settings.alpha is None:
+        if settings.alpha is None and screens:
             is_extreme = extreme_rows(
                 seen.block, seen.moments, self.summary.diagonal, len(rows.weights)
             )
