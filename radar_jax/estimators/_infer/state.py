@@ -13,8 +13,9 @@ from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream.state import largest_block
 
 _BLOCK = 1024
-_SMALLEST_OPENING, _OPENING_CELLS = 256, 2**25  # for very wide dense rows
-_LARGEST_FIT_BLOCK, _FIT_CELLS = 2**15, 2**24
+_SMALLEST_OPENING, _OPENING_CELLS = 256, 2**24  # for very wide dense rows
+_MOST_ROWS = 2**15  # in a first block
+_EVENTS = 256  # that a first block waits for: as telling as 1,024 rows of even classes
 # Rows for each column, from which no column need be left out. At four, least squares is 15% longer
 # than the bound. A likelihood needs more, since it is biased.
 _ROWS_A_COLUMN = {"squared_error": 4, "poisson": 8, "logistic": 8}
@@ -46,7 +47,7 @@ class Inference(NamedTuple):
         new, (count, width) = Inference.empty(rows, question), rows.x.shape
         order = np.random.default_rng(_SHUFFLE_SEED).permutation(np.flatnonzero(rows.weights))
         length = rows.x.nnz // count + 1 if rows.is_sparse else width
-        size = max(min(_FIT_CELLS // length, _LARGEST_FIT_BLOCK, len(order)), new.size)
+        size = max(min(_OPENING_CELLS // length, _MOST_ROWS, len(order)), new.size)
         new = new._replace(size=size)
         for first in range(0, len(order), size):
             new = new.absorb(Rows(*(part[order[first : first + size]] for part in rows)))
@@ -63,7 +64,7 @@ class Inference(NamedTuple):
             extremes = np.array([values.min(axis=0), values.max(axis=0)])
             new = new._replace(waiting=new.waiting.join(part), extremes=extremes)
             if len(new.waiting.weights) == new.size:
-                new = new._learned()
+                new = new._replace(size=2 * new.size) if new._wants_events else new._learned()
         return new
 
     @property
@@ -94,6 +95,17 @@ class Inference(NamedTuple):
         """The rows from which it is better to keep every column."""
         return int(_ROWS_A_COLUMN[self.question.loss_name] * self.waiting.x.shape[1])
 
+    @property
+    def _wants_events(self) -> bool:
+        """Whether a first block has too few of the rarer outcome for a fit, and room to double."""
+        if self.seen or self.question.is_linear:
+            return False
+        x, events = self.waiting.x, int(np.count_nonzero(self.waiting.targets))
+        if self.question.loss_name == "logistic":
+            events = min(events, self.size - events)
+        held = len(x.data) if self.waiting.is_sparse else x.size
+        return events < _EVENTS and 2 * self.size <= _MOST_ROWS and 2 * held <= _OPENING_CELLS
+
     def _learned(self) -> "Inference":
         block, question = self.waiting, self.question
         new = self._replace(waiting=_none_of(block), seen=self.rows)
@@ -103,7 +115,7 @@ class Inference(NamedTuple):
                 return new._replace(table=table.after(block, question), size=_BLOCK)
             if self.orthogonal:
                 return new._replace(orthogonal=self.orthogonal.after(block, question))
-            size = max(largest_block(block), _SPARE_ROWS)
+            size = max(largest_block(block), 1)
             return new._replace(orthogonal=Orthogonal.opened(block, question, size), size=size)
 
 
