@@ -94,3 +94,9 @@ def test_real_data_from_a_wide_sparse_file(tmp_path):
     assert number("auto_radar: score", output) > number("Adam: score", output)
     assert number("auto_radar: score", output) > 0.8
     assert number("nonzeros", output) < 300
+
+
+def test_narrowing_intervals(tmp_path):
+    output = example("narrowing_intervals.py", "--rows", 900, "--out", tmp_path / "figure.png")
+    assert 0.8 < number("\n10 +", output) < 1.2
+    assert (tmp_path / "figure.png").exists()

@@ -76,7 +76,7 @@ class Table(NamedTuple):
         return Table(self.origin, coef, curvature, spread, expected, information)
 
     def _firth_sign(self, x: Array, directions: Array) -> Array | float:
-        """1 for a row unlike any before, down to −1 once the past holds half of what is known of it.
+        """1 for a row unlike any before, down to −1 once the past holds half its information.
 
         The past's quadratic overcorrects as the fit moves, by as much as the block's own term.
         """
