@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import linear_data, one_pass, squared_error, train
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 from sklearn.linear_model import lasso_path
@@ -56,6 +56,7 @@ def test_is_close_to_least_squares_on_the_true_support(dtype):
 
 
 @given(st.floats(-6, 6), st.floats(-6, 6), st.floats(0, 3))
+@example(0, 0, 0.86)  # the most unequal columns that are still taken to share a unit
 def test_units_do_not_matter(feature_unit, target_unit, inequality):
     units = 10 ** (feature_unit + inequality * np.cos(np.arange(200)))
     estimate = stream(X * units, Y * 10**target_unit) * units / 10**target_unit

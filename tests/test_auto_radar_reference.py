@@ -26,14 +26,14 @@ class Reference:
         self.j, self.t, self.t_mean = dither.readings, memory.age, memory.mean_age
         self.M, self.N, self.c = memory.common_unit, memory.candidates, memory.threshold
         self.k, self.epoch_length = int(memory.pool), memory.epoch_length
-        self.P, self.strictness = 0.0, strictness
+        self.P, self.strictness, self.stepped_M = 0.0, strictness, memory.stepped_unit
 
-    def prior(self):
-        return np.maximum(self.M, self.V / self.A) ** 2
+    def prior(self, M=None):
+        return np.maximum(self.M if M is None else M, self.V / self.A) ** 2
 
-    def deviation(self):
+    def deviation(self, M=None):
         doubt = (6.5 / self.c) ** 2 * (1 + 1000 / self.t)
-        return np.sqrt(self.V + np.minimum(5 * self.prior(), doubt * self.V))
+        return np.sqrt(self.V + np.minimum(5 * self.prior(M), doubt * self.V))
 
     def level(self, G):
         length = np.abs(G).sum() / math.sqrt(self.k)
@@ -60,6 +60,7 @@ class Reference:
         self.a, self.j = self.T * min(wanted, math.sqrt(self.L / (3 * self.T))), self.j + 1
 
     def step(self, G, signs):
+        earlier, self.stepped_M = self.deviation(self.stepped_M) - np.sqrt(self.V), self.M
         self.t += self.k
         g = self.level(G)
         self.temperature(g)
@@ -83,8 +84,10 @@ class Reference:
         r *= budget / max(budget, self.P, load / 2)
 
         v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * self.strictness, c)
-        point = z - self.theta / r
-        shifted = point - c * np.sign(self.mean) * (1 - 1 / (1 + np.minimum(v, 50) ** 2))
+        relief = c * np.sign(self.mean) * (1 - 1 / (1 + np.minimum(v, 50) ** 2))
+        margin = sigma - np.sqrt(self.V)
+        point = z - self.theta / r - relief * (margin - rho * earlier) / sigma
+        shifted = point - relief * np.sqrt(self.V) / sigma
         e = np.sign(shifted) * np.maximum(np.abs(shifted) - c, 0)
         self.theta, self.u = -r * e, sigma * (point - e)
         memory = 1.5 + 4.5 / (1 + self.t / 200)

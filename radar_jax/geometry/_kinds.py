@@ -46,6 +46,10 @@ class Geometry:
         """Average over the entries that must share one scale to keep their structure."""
         return variance
 
+    def freedom(self, x: jax.Array) -> jax.Array:
+        """The share of each entry's noise that moves `x` without adding a magnitude to it."""
+        return x != 0
+
     def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
         """The magnitude that unit white noise exceeds as rarely as a normal does `deviations`."""
         return deviations
@@ -168,6 +172,10 @@ class LowRank(_Composite):
 
     def pool(self, variance: jax.Array) -> jax.Array:
         return jnp.zeros_like(variance) + jnp.sum(variance) / max(variance.size, 1)
+
+    def freedom(self, x: jax.Array) -> jax.Array:
+        rank = jnp.sum(jnp.sign(self.split(x)[0]))
+        return rank * (sum(x.shape) - rank) / max(x.size, 1)
 
     def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
         return math.sqrt(shape[0]) + math.sqrt(shape[1]) - 2 + deviations

@@ -25,6 +25,7 @@ class Memory(NamedTuple):
     age: jax.Array  # gradients since the first that was not zero
     mean_age: jax.Array  # those since the search, of which the noisier count for less
     load: jax.Array  # the recent fall in a pool's loss from its own step
+    stepped_unit: jax.Array  # the common unit at the latest step
     # Set for each epoch:
     pool: jax.Array  # gradients in a step
     epoch_length: jax.Array  # in gradients
@@ -38,7 +39,7 @@ class Memory(NamedTuple):
             return [jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(count)]
 
         arrays = [jax.tree.map(jnp.copy, centre), *(pytrees.zeros_like(centre) for _ in range(3))]
-        memory = cls._make([*arrays, Level(*zeros(3)), Dither(*zeros(6)), *zeros(8)])
+        memory = cls._make([*arrays, Level(*zeros(3)), Dither(*zeros(6)), *zeros(9)])
         return memory._replace(pool=memory.pool + 1, threshold=memory.threshold + k.STRICT)
 
     @property

@@ -53,13 +53,18 @@ class AutoRule(Rule):
         def fall(*leaves: jax.Array) -> jax.Array:
             x, g, dual, deviation, r, level = leaves
             backlog = self.geometry.shrink(divide(dual, deviation), level)
-            return r * deviation * jnp.maximum((x != 0) * divide(g, deviation) ** 2, backlog**2)
+            noise = self.geometry.freedom(x) * divide(g, deviation) ** 2
+            return r * deviation * jnp.maximum(noise, backlog**2)
 
         load = pytrees.sum_of(fall, state.iterate, grads, duals, deviations, radii, levels)
         share, load = radius.share(memory, jnp.where(is_searching, 0, load))
 
         def descend(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
-            x, dual, deviation, r, level, relief = leaves
+            x, dual, deviation, margin, earlier, r, level, relief = leaves
+            # Lifting the penalty that the prior's margin has held back would overshoot, so only
+            # that part's growth is waived.
+            dual -= relief * (margin - memory.retention * earlier)
+            relief *= 1 - divide(margin, deviation)
             # While the iterate is held, the dual settles where it will balance the penalty.
             r = jnp.where(is_searching, self.geometry.typical(x) / k.WELL_SEEN, share * r)
             point = divide(dual, deviation) - divide(x, r)
@@ -67,15 +72,17 @@ class AutoRule(Rule):
             return jnp.where(is_searching | (r == 0), x, -r * excess), deviation * (point - excess)
 
         relief = selection.relief(self.geometry, memory, levels, tightening)
+        earlier = state.memory._replace(common_unit=memory.stepped_unit)
+        margins = columns.margins(memory), columns.margins(earlier)
         iterate, duals = pytrees.unzip(
-            descend, state.iterate, duals, deviations, radii, levels, relief
+            descend, state.iterate, duals, deviations, *margins, radii, levels, relief
         )
         weight = ~is_searching * memory.weight
         mean = jax.tree.map(lambda old, x: old + weight * (x - old), memory.mean, iterate)
         return state._replace(
             iterate=iterate,
             dual=Sum(duals, pytrees.zeros_like(duals)),
-            memory=memory._replace(mean=mean, load=load),
+            memory=memory._replace(mean=mean, load=load, stepped_unit=memory.common_unit),
         )
 
     def is_epoch_over(self, state: State) -> jax.Array:
