@@ -10,10 +10,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from radar_jax import inference
+from radar_jax._support.student import FEWEST_ROWS
 from radar_jax.estimators._base import LinearEstimator
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.question import Question
-from radar_jax.estimators._infer.state import Inference
+from radar_jax.estimators._infer.state import EVENTS_A_ROW, Inference
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._rows import Rows
 
@@ -36,7 +37,8 @@ class InferringEstimator(LinearEstimator):
         labels = tuple((columns if names is None else names[columns]).tolist())
         notes = tuple(_objection(state, evidence, place, names) for place in range(len(columns)))
         is_void = np.array(notes) != ""
-        parts = evidence.estimate, np.sqrt(evidence.variance), evidence.rows
+        error = np.maximum(np.sqrt(evidence.variance), state.resolution)
+        parts = evidence.estimate, error, evidence.rows
         with jax.enable_x64(True):
             estimate, error, rows = (np.where(is_void, 0, part) for part in parts)
             found = jax.tree.map(np.array, inference._from_errors(estimate, error, rows, level))
@@ -121,11 +123,14 @@ class InferringEstimator(LinearEstimator):
 
 
 def _objection(state: Inference, evidence: Evidence, place: int, names: np.ndarray | None) -> str:
-    least, greatest = state.extremes
     if state.rows < state.fewest_rows:
         return f"too few rows, {state.rows} where {state.fewest_rows} are needed"
+    least, greatest = state.extremes
     if least[place] == greatest[place] and (state.question.fit_intercept or least[place] == 0):
         return "it has been constant"
     if least[-1] == greatest[-1]:
         return "the target has been constant"
+    if state.events < (needed := EVENTS_A_ROW * FEWEST_ROWS):
+        kind = "a count above zero" if state.question.loss_name == "poisson" else "the rarer class"
+        return f"too few rows with {kind}, {state.events} where {needed} are needed"
     return evidence.objection(place, names)

@@ -24,6 +24,7 @@ Array = np.ndarray
 _FIRST_THRESHOLD = 3.0  # standard errors: the opening has already found the clear columns
 _RECENCY = 3.0  # the running noise follows the latest third of the rows
 _FARTHEST_MEAN = 3.0  # times the largest count so far: a prediction beyond it is not trusted
+_TOO_MANY_TO_FREE = 128  # named columns: a first block could not fit them all without a penalty
 _DETERMINED = 1e-6  # of a column's variance: with less left over, it is a combination of others
 
 
@@ -109,7 +110,7 @@ class Orthogonal(NamedTuple):
 def _noise(rows: Rows, mean: Array, variance: Array) -> float:
     y = rows.targets[:, 0]
     noise = float(rows.weights @ (y - mean) ** 2 / (rows.weights @ variance))
-    return max(noise, float(np.finfo(float).eps * np.ptp(y)) ** 2) if np.ptp(y) else np.inf
+    return max(noise, float((np.finfo(float).eps * np.ptp(y)) ** 2)) if np.ptp(y) else np.inf
 
 
 def _tasks(
@@ -117,7 +118,8 @@ def _tasks(
 ) -> Iterator[tuple[Rows, Settings]]:
     """What each learner learns from, one copy of the rows at a time."""
     structure = Structure(groups=None, joint=False, outputs=1)
-    settings = Settings(question.loss, structure, question.fit_intercept, None, 1.0, np.inf, 0.0)
+    eased = structure._replace(penalty_factor=_eased(rows, question))
+    settings = Settings(question.loss, eased, question.fit_intercept, None, 1.0, np.inf, 0.0)
     yield rows, settings
     # The model errs most along its own columns, so z must be orthogonal to those above all.
     is_penalised = np.ones(rows.x.shape[1], bool)
@@ -126,6 +128,15 @@ def _tasks(
     settings = settings._replace(loss=Loss("squared_error"), structure=structure)
     for column, values in zip(question.columns, cells(rows, question.columns).T, strict=True):
         yield Rows(_without(rows, column), values[:, None], h), settings
+
+
+def _eased(rows: Rows, question: Question) -> Array | None:
+    """The model's penalty factors. A likelihood's score cannot undo all of a column's shrinkage."""
+    if question.is_linear:
+        return None
+    factors = np.ones(rows.x.shape[1])
+    factors[question.columns] = min(len(question.columns) / _TOO_MANY_TO_FREE, 1)
+    return factors
 
 
 def _started(rows: Rows, settings: Settings, start: Start, block_size: int) -> Learner:

@@ -19,8 +19,12 @@ _EVENTS = 256  # that a first block waits for: as telling as 1,024 rows of even 
 # Rows for each column, from which no column need be left out. At four, least squares is 15% longer
 # than the bound. A likelihood needs more, since it is biased.
 _ROWS_A_COLUMN = {"squared_error": 4, "poisson": 8, "logistic": 8}
+_EVENTS_A_COLUMN = 4  # as in those eight rows, if the classes are even
+# Rare events set the sandwich alone, and a normal z makes three of them worth one effective row.
+EVENTS_A_ROW = 3
 _FEWEST_TO_SELECT = 100  # rows: fewer miss too many of the columns that matter
 _SPARE_ROWS = 10  # beyond the columns, for the residuals to tell the noise
+_ROUNDING = 2.0**-46  # of the targets' size: some dozens of roundings in double precision
 _SHUFFLE_SEED = 0
 
 
@@ -34,6 +38,7 @@ class Inference(NamedTuple):
     table: Table | None = None
     orthogonal: Orthogonal | None = None
     seen: int = 0  # rows in finished blocks
+    nonzeros: int = 0  # among all the targets
 
     @staticmethod
     def empty(rows: Rows, question: Question) -> "Inference":
@@ -62,7 +67,8 @@ class Inference(NamedTuple):
             values = np.column_stack([cells(part, self.question.columns), part.targets])
             values = np.vstack([values, new.extremes])
             extremes = np.array([values.min(axis=0), values.max(axis=0)])
-            new = new._replace(waiting=new.waiting.join(part), extremes=extremes)
+            nonzeros = new.nonzeros + int(np.count_nonzero(part.targets))
+            new = new._replace(waiting=new.waiting.join(part), extremes=extremes, nonzeros=nonzeros)
             if len(new.waiting.weights) == new.size:
                 new = new._replace(size=2 * new.size) if new._wants_events else new._learned()
         return new
@@ -72,49 +78,75 @@ class Inference(NamedTuple):
         return self.seen + len(self.waiting.weights)
 
     @property
+    def events(self) -> float:
+        """The rows of the rarer class, or with a count above zero. They hold the information."""
+        if self.question.loss_name == "logistic":
+            return min(self.nonzeros, self.rows - self.nonzeros)
+        return np.inf if self.question.is_linear else self.nonzeros
+
+    @property
     def fewest_rows(self) -> int:
         """That any interval needs."""
-        least = self.waiting.x.shape[1] + _SPARE_ROWS if self.question.is_linear else self._ample
+        least = self._width + _SPARE_ROWS if self.question.is_linear else self._ample_rows
         return min(least, _FEWEST_TO_SELECT)
+
+    @property
+    def resolution(self) -> np.ndarray | float:
+        """The least standard errors: where y has no noise, rounding must not pass for an effect."""
+        if not (self.question.is_linear and self.rows):
+            return 0.0
+        sizes = np.abs(self.extremes).max(axis=0)
+        return np.asarray(_ROUNDING * sizes[-1] / np.where(sizes > 0, sizes, np.inf)[:-1])
 
     def evidence(self) -> Evidence:
         """From all the rows, those that wait included."""
+        found = self._evidence()
+        return found._replace(rows=np.minimum(found.rows, self.events / EVENTS_A_ROW))
+
+    def _evidence(self) -> Evidence:
         question, waiting, has_waiting = self.question, self.waiting, self.rows > self.seen
         if self.rows < self.fewest_rows:
             return Evidence.none(len(question.columns))
         with np.errstate(all="ignore"):
             if scores := self.orthogonal:
                 return (scores.scored(waiting, question)[0] if has_waiting else scores).evidence()
-            if _FEWEST_TO_SELECT <= self.rows < self._ample:
+            if self.rows >= _FEWEST_TO_SELECT and not self._keeps_every_column:
                 return Opening.of(waiting, question).evidence
             table = self.table or Table.empty(waiting, question)
             return (table.after(waiting, question) if has_waiting else table).evidence(question)
 
     @property
-    def _ample(self) -> int:
-        """The rows from which it is better to keep every column."""
-        return int(_ROWS_A_COLUMN[self.question.loss_name] * self.waiting.x.shape[1])
+    def _width(self) -> int:
+        return int(self.waiting.x.shape[1])
+
+    @property
+    def _ample_rows(self) -> int:
+        return _ROWS_A_COLUMN[self.question.loss_name] * self._width
+
+    @property
+    def _keeps_every_column(self) -> bool:
+        """Whether the columns are few, and the rows tell enough to fit them all."""
+        has_rows = self._ample_rows <= min(self.rows, _BLOCK)
+        return bool(self.table) or (has_rows and self.events >= _EVENTS_A_COLUMN * self._width)
 
     @property
     def _wants_events(self) -> bool:
-        """Whether a first block has too few of the rarer outcome for a fit, and room to double."""
-        if self.seen or self.question.is_linear:
-            return False
-        x, events = self.waiting.x, int(np.count_nonzero(self.waiting.targets))
-        if self.question.loss_name == "logistic":
-            events = min(events, self.size - events)
+        """Whether a first block has too few events for a fit, and room to double."""
+        x, is_narrow = self.waiting.x, self._ample_rows <= _BLOCK
+        wanted = max(_EVENTS, is_narrow * _EVENTS_A_COLUMN * self._width)
         held = len(x.data) if self.waiting.is_sparse else x.size
-        return events < _EVENTS and 2 * self.size <= _MOST_ROWS and 2 * held <= _OPENING_CELLS
+        has_room = 2 * self.size <= _MOST_ROWS and 2 * held <= _OPENING_CELLS
+        return not self.seen and self.events < wanted and has_room
 
     def _learned(self) -> "Inference":
         block, question = self.waiting, self.question
         new = self._replace(waiting=_none_of(block), seen=self.rows)
         with np.errstate(all="ignore"):  # what overflows is refused when it is asked for
-            if self._ample <= _BLOCK:
-                table = self.table or Table.empty(block, question)
-                return new._replace(table=table.after(block, question), size=_BLOCK)
             if self.orthogonal:
                 return new._replace(orthogonal=self.orthogonal.after(block, question))
+            if self._keeps_every_column:
+                table = self.table or Table.empty(block, question)
+                return new._replace(table=table.after(block, question), size=_BLOCK)
             size = max(largest_block(block), 1)
             return new._replace(orthogonal=Orthogonal.opened(block, question, size), size=size)
 

@@ -80,6 +80,8 @@ class StreamingEstimator(InferringEstimator):
         learner = self._stream.learner if hasattr(self, "_stream") else None
         if learner and learner.repeats.copies > 1:
             return "Rows have come more than once, and each copy has counted as new evidence."
+        if learner and learner.monitor.is_sorted(copies=1):  # even if the model is none the worse
+            return "The rows seem to arrive sorted by target. Shuffle them, or use fit."
         return learner.monitor.warning if learner else ""
 
     @functools.cached_property

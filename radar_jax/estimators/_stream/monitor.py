@@ -69,11 +69,13 @@ class Monitor:
         self.spread, self.jumps = self.spread + spread, self.jumps + steps / 2
         self.last = targets[:, -1].copy()
 
+    def is_sorted(self, copies: int) -> bool:
+        return self.rows >= _FEWEST_ROWS and copies * self.jumps < _SORTED * self.spread
+
     def judge(self, half_life: float, copies: int, *, order_matters: bool) -> None:
         """Set `warning`. A model that forgets is first given the time to do so."""
         patience = _WORSE_BLOCKS * half_life if half_life < self.rows else _WORSE_ROWS
-        is_sorted = self.rows >= _FEWEST_ROWS and copies * self.jumps < _SORTED * self.spread
-        if is_sorted and order_matters:
+        if order_matters and self.is_sorted(copies):
             self.warning = self.warning or SORTED
         if self.bad_blocks >= _WORSE_BLOCKS and self.bad_rows >= patience:
             self.warning = self.warning or WORSE
