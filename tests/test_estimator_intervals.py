@@ -80,6 +80,18 @@ def test_rounding_is_not_taken_for_an_effect(width):
     np.testing.assert_array_less(found.standard_error, 1e-9)
 
 
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_a_shared_factor_does_not_carry_many_weak_effects_into_a_column(kind):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, WIDE)) + rng.normal(size=(3000, 1))
+    y = 0.03 * x[:, NARROW:].sum(axis=1) + rng.normal(size=3000)
+    model = pickle.loads(pickle.dumps(learned(kind(x[:1500]), y[:1500])))
+    found = model.partial_fit(kind(x[1500:]), y[1500:]).intervals()
+    told = np.column_stack([x[:, : NARROW - 1], x[:, NARROW:].sum(axis=1)])
+    np.testing.assert_array_less(abs(found.estimate - reference(told, y)[0]), found.standard_error)
+    np.testing.assert_array_less(found.standard_error, 0.025)
+
+
 def test_fit_ignores_the_order_and_a_stream_goes_on_from_it():
     x, y = data(3000, WIDE)
     order = np.argsort(y[:1500])
@@ -145,7 +157,8 @@ def test_a_faulty_column_says_why_and_spares_the_others(width, rows, fault):
 
 def test_faults_of_the_rows_are_named():
     x, y = data(600, NARROW, "logistic")
-    separated = np.column_stack([x[:, :9], y * (x[:, 9] > 0.5), x[:, 10:]])
+    counts = data(600, NARROW, "poisson")[1]
+    unseen = np.column_stack([x[:, :9], (counts == 0) * (x[:, 9] > 0.5), x[:, 10:]])
     cases = {
         "too few rows, 5 where 22": learned(x[:5], y[:5]),
         "target has been constant": learned(x, 0 * y),
@@ -153,7 +166,8 @@ def test_faults_of_the_rows_are_named():
         "rarer class, 9 where 15": learned(x, 1.0 * (np.arange(600) % 70 == 0), "logistic"),
         "overflow": RadarRegressor(infer=NAMED).partial_fit(x, y).partial_fit(x[:1] * 1e160, y[:1]),
         "sorted by target": learned(*(part[np.argsort(x[:, 0])] for part in (x, x[:, 0]))),
-        "same outcome": learned(separated, y, "logistic"),
+        "separates the classes": learned(x, 1.0 * (x[:, 9] > 0.5), "logistic"),
+        "same outcome": learned(unseen, counts, "poisson"),
         "more than once": learned(np.tile(x, (4, 1)), np.tile(y, 4)),
     }
     for message, model in cases.items():

@@ -1,6 +1,6 @@
 """How often the estimators' 95% intervals cover the truth, and how long they are.
 
-Each design has ten coefficients of equal size and alternating sign, and one weak one of two
+Most designs have ten coefficients of equal size and alternating sign, and one weak one of two
 standard errors. A length is the mean over trials, over the efficiency bound's. `adl` is the
 logistic case of ChattelionLuo/ADL. With `--tables FOLDER`, real tables are compared with least
 squares under robust standard errors instead.
@@ -28,20 +28,26 @@ class Design(NamedTuple):
     width: int = 2100
     loss: str = "squared_error"
     correlation: float = 0.5  # of neighbouring columns, and its powers further apart
+    block: int = 0  # or else the same between any two columns in a block of this many
+    intercept: float = 0.0
     size: float = 1.0
     count: int = 10
+    sign: int = -1  # of each coefficient against the one before
     is_unequal: bool = False  # whether the noise grows with two of the named columns
+    is_heavy: bool = False  # whether the noise is Student's, with three degrees of freedom
     density: float = 1.0  # below 1, the columns are sparse indicators
 
 
 DESIGNS = {
     "correlated": Design(),
     "unequal": Design(correlation=0.8, is_unequal=True),
+    "blocks": Design(3000, 5000, correlation=0.7, block=10, intercept=1000, is_heavy=True),
+    "equicorrelated": Design(block=2100, size=0.1, count=20, sign=1),
+    "indicators": Design(density=0.05),
     "logistic": Design(loss="logistic"),
     "poisson": Design(loss="poisson", size=0.3),
-    "indicators": Design(density=0.05),
     "long": Design(rows=6000, width=300, correlation=0.8, is_unequal=True),
-    "long_logistic": Design(rows=6000, width=300, loss="logistic"),
+    "rare": Design(rows=3000, width=300, loss="logistic", intercept=-5, count=4),
     "narrow": Design(width=100, correlation=0.8, is_unequal=True),
     "narrow_logistic": Design(width=100, loss="logistic"),
     "adl": Design(rows=200, width=500, loss="logistic", count=6),
@@ -50,8 +56,13 @@ DESIGNS = {
 
 def features(design: Design, rows: int, width: int, rng: np.random.Generator) -> np.ndarray:
     x = rng.standard_normal((width, rows), np.float32)
-    for j in range(1, width):
-        x[j] = design.correlation * x[j - 1] + (1 - design.correlation**2) ** 0.5 * x[j]
+    rho = design.correlation
+    if design.block:
+        shared = rng.standard_normal((width // design.block + 1, rows), np.float32)
+        x = (1 - rho) ** 0.5 * x + rho**0.5 * shared[np.arange(width) // design.block]
+    else:
+        for j in range(1, width):
+            x[j] = rho * x[j - 1] + (1 - rho**2) ** 0.5 * x[j]
     if design.density < 1:
         x = x < special.ndtri(design.density)
     return np.ascontiguousarray(x.T, np.float32)
@@ -59,22 +70,23 @@ def features(design: Design, rows: int, width: int, rng: np.random.Generator) ->
 
 def moments(design: Design, x: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The targets' means and the loss's curvatures."""
-    scores = x[:, : len(coef)] @ coef
+    scores = x[:, : len(coef)] @ coef + design.intercept
     if design.loss == "logistic":
         return special.expit(scores), special.expit(scores) * special.expit(-scores)
     return (np.exp(scores),) * 2 if design.loss == "poisson" else (scores, np.ones(len(x)))
 
 
-def noise_scale(design: Design, x: np.ndarray) -> np.ndarray:
+def noise(design: Design, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Its mean square is 1."""
+    draws = rng.standard_t(3, len(x)) / 3**0.5 if design.is_heavy else rng.normal(size=len(x))
     unequal = np.sqrt((1 + x[:, STRONG] ** 2 + x[:, WEAK] ** 2) / 3)
-    return unequal if design.is_unequal else np.ones(len(x))
+    return draws * unequal if design.is_unequal else draws
 
 
 def truth_and_bound(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """The leading coefficients, and the least standard errors under equal noise."""
     coef = np.zeros(STRONG + 8 * design.count)
-    coef[STRONG::8] = design.size * (-1) ** np.arange(design.count)
+    coef[STRONG::8] = design.size * design.sign ** np.arange(design.count)
     x = features(design, BOUND_ROWS, len(coef), np.random.default_rng(0))
     h, x = moments(design, x, coef)[1], np.column_stack([x, np.ones(len(x))])
     bound = np.sqrt(np.linalg.inv((x.T * h) @ x / len(x)).diagonal() / design.rows)
@@ -91,7 +103,7 @@ def trial(design: Design, coef: np.ndarray, method: str, seed: int) -> Any:
     elif design.loss == "poisson":
         model, y = RadarRegressor(loss="poisson", infer=named), rng.poisson(mean)
     else:
-        model, y = RadarRegressor(infer=named), rng.normal(mean, noise_scale(design, x))
+        model, y = RadarRegressor(infer=named), mean + noise(design, x, rng)
     labels = {"classes": [False, True]} if design.loss == "logistic" and method != "fit" else {}
     x = sparse.csr_array(x) if design.density < 1 else x
     return getattr(model, method)(x, y, **labels).intervals()

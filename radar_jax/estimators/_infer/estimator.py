@@ -10,11 +10,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from radar_jax import inference
-from radar_jax._support.student import FEWEST_ROWS
 from radar_jax.estimators._base import LinearEstimator
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.question import Question
-from radar_jax.estimators._infer.state import EVENTS_A_ROW, Inference
+from radar_jax.estimators._infer.state import Inference
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._rows import Rows
 
@@ -37,7 +36,7 @@ class InferringEstimator(LinearEstimator):
         labels = tuple((columns if names is None else names[columns]).tolist())
         notes = tuple(_objection(state, evidence, place, names) for place in range(len(columns)))
         is_void = np.array(notes) != ""
-        error = np.maximum(np.sqrt(evidence.variance), state.resolution)
+        error = np.maximum(np.sqrt(evidence.variance), state.tally.resolution(state.question))
         parts = evidence.estimate, error, evidence.rows
         with jax.enable_x64(True):
             estimate, error, rows = (np.where(is_void, 0, part) for part in parts)
@@ -125,12 +124,4 @@ class InferringEstimator(LinearEstimator):
 def _objection(state: Inference, evidence: Evidence, place: int, names: np.ndarray | None) -> str:
     if state.rows < state.fewest_rows:
         return f"too few rows, {state.rows} where {state.fewest_rows} are needed"
-    least, greatest = state.extremes
-    if least[place] == greatest[place] and (state.question.fit_intercept or least[place] == 0):
-        return "it has been constant"
-    if least[-1] == greatest[-1]:
-        return "the target has been constant"
-    if state.events < (needed := EVENTS_A_ROW * FEWEST_ROWS):
-        kind = "a count above zero" if state.question.loss_name == "poisson" else "the rarer class"
-        return f"too few rows with {kind}, {state.events} where {needed} are needed"
-    return evidence.objection(place, names)
+    return state.tally.objection(place, state.question) or evidence.objection(place, names)

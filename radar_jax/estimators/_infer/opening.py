@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from radar_jax.estimators._infer.evidence import Evidence
-from radar_jax.estimators._infer.question import Question, cells
+from radar_jax.estimators._infer.question import Question, cells, combined
 from radar_jax.estimators._infer.selection import Candidates
 from radar_jax.estimators._infer.table import Table
 from radar_jax.estimators._rows import Rows
@@ -23,50 +23,81 @@ _ROUNDS = 4  # of selection for a likelihood, each on its quadratic at the fit b
 class Opening(NamedTuple):
     evidence: Evidence
     information: Array  # Σ h z² for each named column
-    starts: list[Start]  # the model, and then each named column's regression
+    starts: list[Start]  # the model, and then the sparse part of each named column's regression
     scores: Array  # the model's, for each row
+    shared: sparse.csr_array  # the rest of each regression: on principal components, if on any
 
     @staticmethod
     def of(rows: Rows, question: Question) -> "Opening":
         candidates = Candidates(rows, question.fit_intercept)
         support, model, scores = _model(rows, candidates, question)
-        h, starts = rows.weights * question.moments(scores)[1], [model]
-        found, information, linear = [], [], question._replace(loss_name="squared_error")
-        for column, values in zip(question.columns, cells(rows, question.columns).T, strict=True):
-            related = candidates.chosen(values, h, np.arange(0), barred=column)
-            columns = np.union1d(np.union1d(support, related), [column])
-            task = Rows(rows.x, values[:, None], h)
-            starts.append(_fitted(task, columns[columns != column], linear)[0])
-            own = question._replace(columns=np.flatnonzero(columns == column))
-            table = _table(rows, columns, own)
-            one = table.evidence(own)
-            found.append(one._replace(twin=np.where(one.twin < 0, -1, columns[one.twin])))
-            information.append(table.information[0, 0] * (one.rows[0] > 0))
+        h, loadings = rows.weights * question.moments(scores)[1], candidates.loadings()
+        found, information, starts, shared = [], [], [model], []
+        for column in question.columns:
+            others, components = _controls(rows, candidates, loadings, column, h)
+            others = np.setdiff1d(np.union1d(support, others), [column])
+            x = np.hstack([cells(rows, np.append(column, others)), combined(rows, components)])
+            table = _table(rows._replace(x=x), own := question._replace(columns=np.arange(1)))
+            found.append(_renumbered(table.evidence(own), np.append(column, others)))
+            information.append(table.information[0, 0] * (found[-1].rows[0] > 0))
+            linear = question._replace(loss_name="squared_error")
+            coef, intercept = _fitted(Rows(x[:, 1:], x[:, :1], h), linear)
+            starts.append(_start(rows, others, coef[: len(others)], intercept))
+            shared.append(sparse.csr_array(coef[None, len(others) :]) @ components)
         evidence = Evidence(*map(np.concatenate, zip(*found, strict=True)))
-        return Opening(evidence, np.array(information), starts, scores)
+        return Opening(
+            evidence, np.array(information), starts, scores, sparse.vstack(shared, "csr")
+        )
 
 
 def _model(rows: Rows, candidates: Candidates, question: Question) -> tuple[Array, Start, Array]:
+    """The support, the unpenalised fit on it, and its scores."""
     support = np.arange(0)
-    model, scores = _fitted(rows, support, question)
-    for _ in range(1 if question.is_linear else _ROUNDS):
+    for turns_left in range(1 if question.is_linear else _ROUNDS, -1, -1):
+        x = cells(rows, support)
+        coef, intercept = _fitted(rows._replace(x=x), question)
+        scores = x @ coef + intercept
+        if not turns_left:
+            break
         mean, variance = question.moments(scores)
         working = scores + (rows.targets[:, 0] - mean) / variance
         before, support = support, candidates.chosen(working, rows.weights * variance, support)
         if np.array_equal(before, support):
             break
-        model, scores = _fitted(rows, support, question)
-    return support, model, scores
+    return support, _start(rows, support, coef, intercept), scores
 
 
-def _table(rows: Rows, columns: Array, question: Question) -> Table:
-    narrow = rows._replace(x=cells(rows, columns))
-    return Table.empty(narrow, question).after(narrow, question)
+def _controls(
+    rows: Rows, candidates: Candidates, loadings: sparse.csr_array, column: int, h: Array
+) -> tuple[Array, sparse.csr_array]:
+    """The other columns that predict this one, and the components of them that do.
+
+    A few columns stand in poorly for a factor that all share. What they leave of it would carry
+    into this column the effects of all those that the model missed.
+    """
+    components, width = loadings.copy(), rows.x.shape[1]
+    components.data[components.indices == column] = 0
+    widened = candidates.widened(combined(rows, components))
+    chosen = widened.chosen(cells(rows, np.array([column]))[:, 0], h, np.arange(0), barred=column)
+    return chosen[chosen < width], components[chosen[chosen >= width] - width]
 
 
-def _fitted(rows: Rows, columns: Array, question: Question) -> tuple[Start, Array]:
-    """The unpenalised fit on some columns, and its scores."""
-    table = _table(rows, columns, question._replace(columns=np.arange(0)))
-    coef, intercept = table.coef[:-1], table.coef[-1:] - table.origin @ table.coef
+def _renumbered(found: Evidence, columns: Array) -> Evidence:
+    """With its twin's number in X. A component has none."""
+    twin = int(found.twin[0])
+    return found._replace(twin=np.array([columns[twin] if 0 <= twin < len(columns) else -1]))
+
+
+def _table(rows: Rows, question: Question) -> Table:
+    return Table.empty(rows, question).after(rows, question)
+
+
+def _fitted(rows: Rows, question: Question) -> tuple[Array, Array]:
+    """The unpenalised coefficients and intercept."""
+    table = _table(rows, question._replace(columns=np.arange(0)))
+    return table.coef[:-1], table.coef[-1:] - table.origin @ table.coef
+
+
+def _start(rows: Rows, columns: Array, coef: Array, intercept: Array) -> Start:
     spread = sparse.csr_array((coef, columns, [0, len(columns)]), shape=(1, rows.x.shape[1]))
-    return Start(spread, intercept, len(rows.weights)), cells(rows, columns) @ coef + intercept
+    return Start(spread, intercept, len(rows.weights))

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from radar_jax import inference
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.opening import Opening
-from radar_jax.estimators._infer.question import Question, cells
+from radar_jax.estimators._infer.question import Question, cells, combined
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._rows import Rows
@@ -38,10 +39,11 @@ class Orthogonal(NamedTuple):
     noise: float  # the running Σ r² / Σ h, which is infinite until the targets have varied
     highest: float  # of the targets
     support: Array  # of the opening's model
+    shared: sparse.csr_array  # as in `Opening`
 
     @staticmethod
     def opened(rows: Rows, question: Question, block_size: int) -> "Orthogonal":
-        found, information, starts, scores = Opening.of(rows, question)
+        found, information, starts, scores, shared = Opening.of(rows, question)
         mean, variance = question.moments(scores)
         noise = _noise(rows, mean, variance)
         total = information / noise
@@ -49,16 +51,19 @@ class Orthogonal(NamedTuple):
         sums = inference.Sums(found.estimate, total, found.variance * total**2, 0 * total, squares)
         learners = []
         support = starts[0].coef.indices
-        tasks = _tasks(rows, rows.weights * variance, question, support)
+        tasks = _tasks(rows, rows.weights * variance, question, support, shared)
         for (task, settings), start in zip(tasks, starts, strict=True):
             learners.append(_started(task, settings, start, block_size))
         expected, highest = found.expected * total**2, float(rows.targets.max())
-        return Orthogonal(tuple(learners), sums, expected, found.twin, noise, highest, support)
+        return Orthogonal(
+            tuple(learners), sums, expected, found.twin, noise, highest, support, shared
+        )
 
     def after(self, rows: Rows, question: Question) -> "Orthogonal":
         new, z, (mean, variance) = self.scored(rows, question)
         h, learners = rows.weights * variance, tuple(each.copy() for each in self.learners)
-        for learner, task in zip(learners, _tasks(rows, h, question, self.support), strict=True):
+        tasks = _tasks(rows, h, question, self.support, self.shared)
+        for learner, task in zip(learners, tasks, strict=True):
             learner.learn(*task)
         noise, latest = self.noise, _noise(rows, mean, variance)
         if latest < np.inf:  # a geometric mean soon forgets an early fit, or an outlier
@@ -82,7 +87,7 @@ class Orthogonal(NamedTuple):
             rows.weights * variance,
             (scores <= limit) / self.noise,
         )
-        z = cells(rows, question.columns)
+        z = cells(rows, question.columns) - combined(rows, self.shared)
         z = z - np.column_stack([_predicted(each, rows) for each in regressions])
         coef = np.array([model.summary.coef[0] @ (model.features == j) for j in question.columns])
         sums = inference.update(self.sums, z, r, coef, curvature=h, weight=weight)
@@ -114,7 +119,7 @@ def _noise(rows: Rows, mean: Array, variance: Array) -> float:
 
 
 def _tasks(
-    rows: Rows, h: Array, question: Question, support: Array
+    rows: Rows, h: Array, question: Question, support: Array, shared: sparse.csr_array
 ) -> Iterator[tuple[Rows, Settings]]:
     """What each learner learns from, one copy of the rows at a time."""
     structure = Structure(groups=None, joint=False, outputs=1)
@@ -126,14 +131,13 @@ def _tasks(
     is_penalised[support] = False
     structure = structure._replace(penalty_factor=is_penalised)
     settings = settings._replace(loss=Loss("squared_error"), structure=structure)
-    for column, values in zip(question.columns, cells(rows, question.columns).T, strict=True):
+    targets = cells(rows, question.columns) - combined(rows, shared)
+    for column, values in zip(question.columns, targets.T, strict=True):
         yield Rows(_without(rows, column), values[:, None], h), settings
 
 
-def _eased(rows: Rows, question: Question) -> Array | None:
-    """The model's penalty factors. A likelihood's score cannot undo all of a column's shrinkage."""
-    if question.is_linear:
-        return None
+def _eased(rows: Rows, question: Question) -> Array:
+    """The model's penalty factors. The score cannot undo all of a named column's shrinkage."""
     factors = np.ones(rows.x.shape[1])
     factors[question.columns] = min(len(question.columns) / _TOO_MANY_TO_FREE, 1)
     return factors

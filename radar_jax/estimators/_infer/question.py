@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._rows import Rows
@@ -39,6 +39,14 @@ class Question(NamedTuple):
     def unit(self, targets: Array) -> float:
         """One event, which is less than 1 among rates. The squared loss has none."""
         return 0.0 if self.is_linear else float(targets.min(initial=1, where=targets > 0))
+
+
+def combined(rows: Rows, coef: sparse.csr_array) -> Array:
+    """X coefᵀ, dense and in double precision. Only the columns that `coef` uses are read."""
+    used, places = np.unique(coef.indices, return_inverse=True)
+    compact = sparse.csr_array((coef.data, places, coef.indptr), (coef.shape[0], len(used)))
+    x = rows.x.to_scipy()[:, used] if rows.is_sparse else rows.x.take(used, axis=1)
+    return np.asarray(x @ compact.toarray().T)
 
 
 def cells(rows: Rows, columns: Array) -> Array:

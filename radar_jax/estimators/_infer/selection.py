@@ -1,16 +1,20 @@
 """Forward selection on rows at hand. Unlike a penalty it shrinks nothing, which would be a bias."""
 
+import copy
 import math
 
 import numpy as np
 from scipy import sparse
 
+from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._rows import Rows
 
 Array = np.ndarray
 _ROWS_A_COLUMN, _MOST_COLUMNS = 8, 256
 _PATIENCE = 2.0  # prices by which the criterion may trail its best: signals can mask each other
 _ROUNDING = 1e-10  # of a sum of squares: nothing is left of it
+_COMPONENTS, _PASSES = 8, 3  # a factor that matters stands far out, so iteration finds it soon
+_SEED = 0
 
 
 class Candidates:
@@ -55,9 +59,36 @@ class Candidates:
             size += 1
         return np.sort(self.numbers[order[: len(kept) + np.argmin(criteria)]])
 
+    def loadings(self) -> sparse.csr_array:
+        """The leading principal components of the standardised columns, in the columns' units."""
+        count = self.x.shape[0]
+        sums = self.fit_intercept * np.ones(count) @ self.x
+        spread = np.ones(count) @ self.squares - sums**2 / count
+        precision = np.where(spread > 0, 1 / spread, 0)[:, None]
+        scores = np.random.default_rng(_SEED).normal(size=(count, _COMPONENTS))
+        for _ in range(_PASSES):
+            basis = np.linalg.qr(scores - self.fit_intercept * scores.mean(axis=0))[0]
+            loadings = precision * (self.x.T @ basis)
+            scores = self.x @ loadings
+        places = np.tile(self.numbers, _COMPONENTS), len(loadings) * np.arange(_COMPONENTS + 1)
+        return sparse.csr_array((loadings.T.ravel(), *places), (_COMPONENTS, self.width))
+
+    def widened(self, extra: Array) -> "Candidates":
+        """With further columns, which are numbered from `width`."""
+        new, extra = copy.copy(self), extra - self.fit_intercept * extra[0]
+        new.numbers = np.append(self.numbers, self.width + np.arange(extra.shape[1]))
+        new.x, new.squares = _beside(self.x, extra), _beside(self.squares, extra**2)
+        return new
+
     def _columns(self, places: Array) -> Array:
         x = self.x[:, places]
         return np.asarray(x.toarray() if sparse.issparse(x) else x).T
+
+
+def _beside(x: Matrix, extra: Array) -> Matrix:
+    if sparse.issparse(x):
+        return sparse.hstack([x, sparse.csc_array(extra)], format="csc")
+    return np.hstack([x, extra])
 
 
 def _orthonormal(vectors: Array, basis: Array) -> Array:

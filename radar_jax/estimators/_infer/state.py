@@ -7,8 +7,9 @@ import numpy as np
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.opening import Opening
 from radar_jax.estimators._infer.orthogonal import Orthogonal
-from radar_jax.estimators._infer.question import Question, cells
+from radar_jax.estimators._infer.question import Question
 from radar_jax.estimators._infer.table import Table
+from radar_jax.estimators._infer.tally import EVENTS_A_ROW, Tally
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream.state import largest_block
 
@@ -20,11 +21,8 @@ _EVENTS = 256  # that a first block waits for: as telling as 1,024 rows of even 
 # than the bound. A likelihood needs more, since it is biased.
 _ROWS_A_COLUMN = {"squared_error": 4, "poisson": 8, "logistic": 8}
 _EVENTS_A_COLUMN = 4  # as in those eight rows, if the classes are even
-# Rare events set the sandwich alone, and a normal z makes three of them worth one effective row.
-EVENTS_A_ROW = 3
 _FEWEST_TO_SELECT = 100  # rows: fewer miss too many of the columns that matter
 _SPARE_ROWS = 10  # beyond the columns, for the residuals to tell the noise
-_ROUNDING = 2.0**-46  # of the targets' size: some dozens of roundings in double precision
 _SHUFFLE_SEED = 0
 
 
@@ -33,18 +31,17 @@ class Inference(NamedTuple):
 
     question: Question
     waiting: Rows  # too few for the next block
-    extremes: np.ndarray  # the least and greatest of each named column, and then of the target
+    tally: Tally
     size: int  # of the next block
     table: Table | None = None
     orthogonal: Orthogonal | None = None
     seen: int = 0  # rows in finished blocks
-    nonzeros: int = 0  # among all the targets
 
     @staticmethod
     def empty(rows: Rows, question: Question) -> "Inference":
         size = _BLOCK if rows.is_sparse else _OPENING_CELLS // rows.x.shape[1]
         size = min(max(size, _SMALLEST_OPENING), _BLOCK)
-        return Inference(question, _none_of(rows), np.zeros((0, len(question.columns) + 1)), size)
+        return Inference(question, _none_of(rows), Tally.empty(question), size)
 
     @staticmethod
     def of_all(rows: Rows, question: Question) -> "Inference":
@@ -64,11 +61,8 @@ class Inference(NamedTuple):
             taken, kept = np.split(kept, [new.size - len(new.waiting.weights)])
             part, first = rows.part(first, int(taken[-1]) + 1), int(taken[-1]) + 1
             part = part.take(part.weights > 0)
-            values = np.column_stack([cells(part, self.question.columns), part.targets])
-            values = np.vstack([values, new.extremes])
-            extremes = np.array([values.min(axis=0), values.max(axis=0)])
-            nonzeros = new.nonzeros + int(np.count_nonzero(part.targets))
-            new = new._replace(waiting=new.waiting.join(part), extremes=extremes, nonzeros=nonzeros)
+            tally = new.tally.after(part, self.question)
+            new = new._replace(waiting=new.waiting.join(part), tally=tally)
             if len(new.waiting.weights) == new.size:
                 new = new._replace(size=2 * new.size) if new._wants_events else new._learned()
         return new
@@ -78,30 +72,15 @@ class Inference(NamedTuple):
         return self.seen + len(self.waiting.weights)
 
     @property
-    def events(self) -> float:
-        """The rows of the rarer class, or with a count above zero. They hold the information."""
-        if self.question.loss_name == "logistic":
-            return min(self.nonzeros, self.rows - self.nonzeros)
-        return np.inf if self.question.is_linear else self.nonzeros
-
-    @property
     def fewest_rows(self) -> int:
         """That any interval needs."""
         least = self._width + _SPARE_ROWS if self.question.is_linear else self._ample_rows
         return min(least, _FEWEST_TO_SELECT)
 
-    @property
-    def resolution(self) -> np.ndarray | float:
-        """The least standard errors: where y has no noise, rounding must not pass for an effect."""
-        if not (self.question.is_linear and self.rows):
-            return 0.0
-        sizes = np.abs(self.extremes).max(axis=0)
-        return np.asarray(_ROUNDING * sizes[-1] / np.where(sizes > 0, sizes, np.inf)[:-1])
-
     def evidence(self) -> Evidence:
         """From all the rows, those that wait included."""
         found = self._evidence()
-        return found._replace(rows=np.minimum(found.rows, self.events / EVENTS_A_ROW))
+        return found._replace(rows=np.minimum(found.rows, self._events / EVENTS_A_ROW))
 
     def _evidence(self) -> Evidence:
         question, waiting, has_waiting = self.question, self.waiting, self.rows > self.seen
@@ -116,6 +95,10 @@ class Inference(NamedTuple):
             return (table.after(waiting, question) if has_waiting else table).evidence(question)
 
     @property
+    def _events(self) -> float:
+        return self.tally.events(self.question)
+
+    @property
     def _width(self) -> int:
         return int(self.waiting.x.shape[1])
 
@@ -127,7 +110,7 @@ class Inference(NamedTuple):
     def _keeps_every_column(self) -> bool:
         """Whether the columns are few, and the rows tell enough to fit them all."""
         has_rows = self._ample_rows <= min(self.rows, _BLOCK)
-        return bool(self.table) or (has_rows and self.events >= _EVENTS_A_COLUMN * self._width)
+        return bool(self.table) or (has_rows and self._events >= _EVENTS_A_COLUMN * self._width)
 
     @property
     def _wants_events(self) -> bool:
@@ -136,7 +119,7 @@ class Inference(NamedTuple):
         wanted = max(_EVENTS, is_narrow * _EVENTS_A_COLUMN * self._width)
         held = len(x.data) if self.waiting.is_sparse else x.size
         has_room = 2 * self.size <= _MOST_ROWS and 2 * held <= _OPENING_CELLS
-        return not self.seen and self.events < wanted and has_room
+        return not self.seen and self._events < wanted and has_room
 
     def _learned(self) -> "Inference":
         block, question = self.waiting, self.question

@@ -6,6 +6,7 @@ from radar_jax.estimators._infer.orthogonal import Orthogonal
 from radar_jax.estimators._infer.question import Question
 from radar_jax.estimators._infer.state import Inference
 from radar_jax.estimators._infer.table import Table
+from radar_jax.estimators._infer.tally import Tally
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream import storage
 from radar_jax.estimators._stream.learner import Learner
@@ -24,6 +25,7 @@ def unpack(stored: dict[str, Any]) -> Inference:
     parts: dict[str, Any] = {
         "question": Question(**stored["question"]),
         "waiting": Rows(**stored["waiting"]).part(0),
+        "tally": Tally(**stored["tally"]),
         "table": storage.build(Table, stored["table"]),
     }
     if fields := stored["orthogonal"]:

@@ -21,6 +21,7 @@ _NEWTON_STEPS = 100
 _SETTLED = 1e-5  # the root mean square of a step in the scores
 _LONGEST_MOVE = 2.0  # of a score in one step, beyond which the quadratic is no guide
 _LEAST_SLACK = 1e-8  # 1 − leverage, for a row that is fitted exactly
+_FIRTH_SLACK = 0.25  # the correction leaves such a row a residual, of half a label's deviation
 
 
 class Table(NamedTuple):
@@ -68,7 +69,8 @@ class Table(NamedTuple):
             coef = coef + step * min(_LONGEST_MOVE / np.abs(moves).max(), 1)
 
         r = weights * (y - question.moments(x @ coef)[0])
-        spread = self.spread + _gram(x, r**2 / np.maximum(1 - leverage, _LEAST_SLACK))
+        slack = np.maximum(1 - leverage, _LEAST_SLACK if question.is_linear else _FIRTH_SLACK)
+        spread = self.spread + _gram(x, r**2 / slack)
         expected = self.expected + _gram(x, unit * weights * h) if unit else self.expected
         scale = inverse.diagonal()[question.columns]
         v = h[:, None] * (directions[:, question.columns] / np.where(scale > 0, scale, 1)) ** 2
