@@ -60,7 +60,7 @@ class Reference:
         self.a, self.j = self.T * min(wanted, math.sqrt(self.L / (3 * self.T))), self.j + 1
 
     def step(self, G, signs):
-        earlier, self.stepped_M = self.deviation(self.stepped_M) - np.sqrt(self.V), self.M
+        earlier, self.stepped_M = self.deviation(self.stepped_M) - 0.75 * np.sqrt(self.V), self.M
         self.t += self.k
         g = self.level(G)
         self.temperature(g)
@@ -85,12 +85,12 @@ class Reference:
 
         v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * self.strictness, c)
         relief = c * np.sign(self.mean) * (1 - 1 / (1 + np.minimum(v, 50) ** 2))
-        margin = sigma - np.sqrt(self.V)
-        point = z - self.theta / r - relief * (margin - rho * earlier) / sigma
-        shifted = point - relief * np.sqrt(self.V) / sigma
+        withheld = sigma - 0.75 * np.sqrt(self.V)
+        point = z - self.theta / r - relief * (withheld - rho * earlier) / sigma
+        shifted = point - relief * (1 - withheld / sigma)
         e = np.sign(shifted) * np.maximum(np.abs(shifted) - c, 0)
         self.theta, self.u = -r * e, sigma * (point - e)
-        memory = 1.5 + 4.5 / (1 + self.t / 200)
+        memory = 1.5 + 4.5 / (1 + self.t_mean / 200)
         self.mean = self.mean + weight(memory, self.t_mean / k) * (self.theta - self.mean)
 
     def end_epoch(self):

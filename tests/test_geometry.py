@@ -75,6 +75,15 @@ def test_matrix_sensing_finds_the_rank_and_halves_the_error():
     assert np.linalg.matrix_rank(low_rank, rtol=1e-5) == 2
     assert squared_error(low_rank, truth) < squared_error(estimate(geometry.l1()), truth) / 2
 
+    flat, batch, errors = x.reshape(4096, -1), np.zeros((24, 20)), []
+    gram, pull = flat.T @ flat / 4096, flat.T @ y.ravel() / 4096
+    for penalty in np.repeat(np.geomspace(0.2, 0.05, 8), 40):  # proximal steps on the nuclear norm
+        moved = batch - 0.5 * (gram @ batch.ravel() - pull).reshape(24, 20)
+        left, values, right = np.linalg.svd(moved, full_matrices=False)
+        batch = left * np.maximum(values - 0.5 * penalty, 0) @ right
+        errors.append(squared_error(batch, truth))
+    assert squared_error(low_rank, truth) < 1.25 * min(errors[39::40])  # with only 512 steps
+
 
 @pytest.mark.parametrize(
     ("shape", "message"),

@@ -33,11 +33,6 @@ def deviations(memory: Memory) -> Tree:
     )
 
 
-def margins(memory: Memory) -> Tree:
-    """What the prior adds to each deviation."""
-    return jax.tree.map(lambda full, v: full - jnp.sqrt(v), deviations(memory), memory.squares)
-
-
 def clipped(grads: Tree, memory: Memory) -> Tree:
     """One wild cell may outweigh its column's whole history only so far."""
 

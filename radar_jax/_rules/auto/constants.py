@@ -21,6 +21,7 @@ REFUTATION = 30.0  # sightings, shortfall and odds at which small columns refute
 LEAST_ODDS = 2.5  # candidates for each active coordinate; it keeps the threshold above 1.35
 SMOOTHING = 5.0  # epochs over which the threshold follows those odds
 RELIEF = 15.0  # standard errors at which half of the penalty is lifted
+REFUND = 0.75  # the share of their past penalty that established coordinates get back
 STRICT, SHARPNESS = 3.0, 3.5  # from this threshold on a model is plainly sparse; the power below
 SELECTION = 2.5  # standard errors that a coefficient of a plainly sparse model needs
 MOST_DROPPED = 0.1  # of the l1 norm: collinear columns may all be small and matter together

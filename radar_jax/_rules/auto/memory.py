@@ -63,5 +63,5 @@ class Memory(NamedTuple):
     @property
     def weight(self) -> jax.Array:
         """Of the latest iterate in `mean`, whose memory is short while the iterates travel."""
-        memory = k.SETTLED + k.TRAVELLING / (1 + self.age / k.TRAVEL_AGE)
+        memory = k.SETTLED + k.TRAVELLING / (1 + self.mean_age / k.TRAVEL_AGE)
         return mean_weight(memory, self.mean_age / self.pool)

@@ -60,22 +60,20 @@ class AutoRule(Rule):
         share, load = radius.share(memory, jnp.where(is_searching, 0, load))
 
         def descend(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
-            x, dual, deviation, margin, earlier, r, level, relief = leaves
-            # Lifting the penalty that the prior's margin has held back would overshoot, so only
-            # that part's growth is waived.
-            dual -= relief * (margin - memory.retention * earlier)
-            relief *= 1 - divide(margin, deviation)
+            x, dual, deviation, withheld, earlier, r, level, relief = leaves
+            dual -= relief * (withheld - memory.retention * earlier)
+            refund = relief * (1 - divide(withheld, deviation))
             # While the iterate is held, the dual settles where it will balance the penalty.
             r = jnp.where(is_searching, self.geometry.typical(x) / k.WELL_SEEN, share * r)
             point = divide(dual, deviation) - divide(x, r)
-            excess = self.geometry.shrink(point - relief, level)
+            excess = self.geometry.shrink(point - refund, level)
             return jnp.where(is_searching | (r == 0), x, -r * excess), deviation * (point - excess)
 
         relief = selection.relief(self.geometry, memory, levels, tightening)
         earlier = state.memory._replace(common_unit=memory.stepped_unit)
-        margins = columns.margins(memory), columns.margins(earlier)
+        withheld = selection.withheld(memory), selection.withheld(earlier)
         iterate, duals = pytrees.unzip(
-            descend, state.iterate, duals, deviations, *margins, radii, levels, relief
+            descend, state.iterate, duals, deviations, *withheld, radii, levels, relief
         )
         weight = ~is_searching * memory.weight
         mean = jax.tree.map(lambda old, x: old + weight * (x - old), memory.mean, iterate)

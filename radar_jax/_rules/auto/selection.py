@@ -47,6 +47,16 @@ def relief(geometry: Geometry, memory: Memory, levels: Tree, tightening: Scalar)
     return parts.rebuild(lifted, levels)
 
 
+def withheld(memory: Memory) -> Tree:
+    """The part of each deviation whose past penalty is never refunded: only its growth is waived.
+
+    A refund of the prior's part would overshoot, and one of all the rest would pass the
+    temperature's noise on to the iterate.
+    """
+    deviations = columns.deviations(memory)
+    return jax.tree.map(lambda full, v: full - k.REFUND * jnp.sqrt(v), deviations, memory.squares)
+
+
 def model(geometry: Geometry, memory: Memory, levels: Tree) -> Tree:
     """The mean of the iterates, without the coordinates that chance would explain."""
     precision = _precision(memory, columns.deviations(memory))
