@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear_data, squared_error, train
+from helpers import linear_data, one_pass, squared_error, train
 from scipy import special
 from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso, LogisticRegression
@@ -78,6 +78,14 @@ def test_rare_events(seed):
     weights, intercept = fit(x, y.astype(float), losses.logistic)
     ours = log_loss(y[ROWS:], special.expit(x[ROWS:] @ weights + intercept))
     assert ours < 1.1 * log_loss(y[ROWS:], np.full(ROWS, y[:ROWS].mean()))
+
+
+def test_unseen_columns_stay_out_during_a_long_wait_for_the_first_event():
+    """Once centred, they are tiny constants, and would stand in for the intercept."""
+    rng = np.random.default_rng(0)
+    shares = np.geomspace(0.3, 1e-4, 100)
+    x = np.c_[(rng.random((1200, 100)) < shares) - shares, np.ones(1200)]
+    assert np.abs(one_pass(x, -np.ones(1200), losses.logistic, batch=1)[:-1]).max() < 10
 
 
 @pytest.mark.parametrize("offset", [10, -1e3, 1e5])

@@ -32,7 +32,7 @@ class Reference:
         return np.maximum(self.M if M is None else M, self.V / self.A) ** 2
 
     def deviation(self, M=None):
-        doubt = (6.5 / self.c) ** 2 * (1 + 1000 / self.t)
+        doubt = (6.5 / self.c) ** 2 * (1 + 1000 / self.t_mean if self.t_mean else 1)
         return np.sqrt(self.V + np.minimum(5 * self.prior(M), doubt * self.V))
 
     def level(self, G):

@@ -25,7 +25,7 @@ def deviations(memory: Memory) -> Tree:
     Small gradients may come from a column in small units, but also from one that is rare or has
     yet to meet a rare event. They are taken for the latter until their evidence is overwhelming.
     """
-    doubt = (k.OVERWHELMING / memory.threshold) ** 2 * (1 + divide(k.YOUTH, memory.age))
+    doubt = (k.OVERWHELMING / memory.threshold) ** 2 * (1 + divide(k.YOUTH, memory.counted_age))
     return jax.tree.map(
         lambda v, prior: jnp.sqrt(v + jnp.minimum(k.PRIOR_SIGHTINGS * prior, doubt * v)),
         memory.squares,

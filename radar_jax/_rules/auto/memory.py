@@ -54,10 +54,14 @@ class Memory(NamedTuple):
         return jnp.where(is_searching(self.dither), 1, affordable(readings, self.steps))
 
     @property
+    def counted_age(self) -> jax.Array:
+        """Falling noise outdates the past. A wait for the first rare event thus stays young."""
+        return jnp.where(is_searching(self.dither), self.age, self.mean_age)
+
+    @property
     def retention(self) -> jax.Array:
-        """What a sum keeps of itself at each step. Falling noise outdates the past sooner."""
-        age = jnp.where(is_searching(self.dither), self.age, self.mean_age)
-        steps = jnp.maximum(age / self.pool, 1)
+        """What a sum keeps of itself at each step."""
+        steps = jnp.maximum(self.counted_age / self.pool, 1)
         return steps / (steps + k.FORGETTING)
 
     @property
