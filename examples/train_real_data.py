@@ -124,10 +124,13 @@ def train(
 
 
 @jax.jit
+def train_auto_radar(start: Params, data: Data, batches: jax.Array, steps_per_pass: int) -> Any:
+    return train(radar_jax.auto_radar(steps_per_pass=steps_per_pass), start, data, batches)
+
+
 def with_auto_radar(start: Params, data: Data, batches: jax.Array, steps_per_pass: int) -> Params:
-    optimizer = radar_jax.auto_radar(steps_per_pass=steps_per_pass)
-    params, state = train(optimizer, start, data, batches)
-    return radar_jax.eval_params(state, params)
+    params, state = train_auto_radar(start, data, batches, steps_per_pass)
+    return radar_jax.eval_params(state, params)  # outside jit, where it can warn
 
 
 @jax.jit

@@ -109,6 +109,8 @@ def run(
     # JAX holds a program as long as its function, so this one goes with the call.
     result = jax.jit(lambda state, key: _loop(one_step, metrics, stops, state, key))(state, key)
     _transform.warn_if_skipped(result.skipped)
+    for inner in _wrappers.find_states(result.state.opt_state):
+        _transform.warn_if_drifted(inner)
     return result
 
 

@@ -14,6 +14,7 @@ from radar_jax import geometry as geometries
 from radar_jax._engine import core, pytrees
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
+from radar_jax._rules.auto import drift
 from radar_jax._rules.auto.memory import Memory
 from radar_jax._rules.auto.rule import AutoRule
 from radar_jax._rules.paper import HalvingRule, PaperRule
@@ -189,7 +190,8 @@ def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
     `apply_if_finite`, and in a Flax NNX optimizer's `opt_state`. Leaves that another optimizer
     trains, or none, are returned as they are in `params`.
 
-    Outside `jit`, this warns if any gradient was skipped for not being finite.
+    Outside `jit`, this warns if any gradient was skipped for not being finite, or if `auto_radar`
+    has found that the rows are not in random order.
 
     Raises:
         ValueError: If `opt_state` holds no state of this library, or one of an unknown format.
@@ -200,6 +202,7 @@ def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
     for state in states:
         check_version(state)
         warn_if_skipped(state.skipped)
+        warn_if_drifted(state)
         params = _wrappers.overlay(core.estimate(state), params)
     _warn_if_stuck(opt_state)
     return params
@@ -209,6 +212,18 @@ def warn_if_skipped(skipped: Any) -> None:
     count = 0 if checks.is_traced(skipped) else np.sum(jax.device_get(skipped))
     if count:
         message = f"{count} gradients were not finite and have been skipped."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def warn_if_drifted(state: State) -> None:
+    if not isinstance(state.memory, Memory) or checks.is_traced(state.memory.drift):
+        return
+    if np.any(drift.is_alarmed(jax.device_get(state.memory.drift))):
+        message = (
+            "auto_radar's gradients rose and stayed high, so the rows are not in random order or "
+            "the problem has changed. The estimate may be far worse than a constant. Shuffle the "
+            "rows, or use partial_fit of radar_jax.estimators."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 

@@ -27,6 +27,14 @@ class Reference:
         self.M, self.N, self.c = memory.common_unit, memory.candidates, memory.threshold
         self.k, self.epoch_length = int(memory.pool), memory.epoch_length
         self.P, self.strictness, self.stepped_M = 0.0, strictness, memory.stepped_unit
+        self.usual, self.E = memory.drift
+
+    def watch(self, gradient):
+        length = np.abs(gradient).sum()
+        gain = math.log(1 / 2 + min(length / self.usual, 8) ** 2 / 4) / math.sqrt(self.k)
+        self.E = max(self.E + gain, 0) if self.j > 10 else 0
+        w = weight(3, self.j * self.k)
+        self.usual = math.sqrt((1 - w) * self.usual**2 + w * length**2)
 
     def prior(self, M=None):
         return np.maximum(self.M if M is None else M, self.V / self.A) ** 2
@@ -122,6 +130,8 @@ def test_the_rule_follows_its_equations(dtype, sparsity, strictness):
         if reference is None:
             reference = Reference(state, strictness) if state.memory.dither.readings else None
             continue
+        reference.watch(gradient)
+        np.testing.assert_allclose(state.memory.drift.evidence, reference.E, **close)
         pool, count = pool + gradient, count + 1
         if count % reference.k == 0:
             reference.step(pool, np.sign(state.memory.direction))

@@ -39,3 +39,7 @@ FIRST_DITHER, SAFE_DITHER = 1e-17, 1e-2  # in the loss's units
 SEARCH_GROWTH = 30.0  # over the largest fall in the loss; its square while below SAFE_DITHER
 LEAST_EVIDENCE = 0.7  # of overshoot, from any step: far away, a bounded loss hardly responds
 PATIENCE = 16.0  # standard deviations of overshoot; chance gets there once in 28,000 tries
+
+# Drift
+LARGEST_SURGE = 8.0  # in usual lengths: an alarm takes at least six gradients
+ALARM = 16.0  # the log of the odds against rows in random order

@@ -9,6 +9,7 @@ from radar_jax._engine import pytrees
 from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto.dither import Dither, is_searching
+from radar_jax._rules.auto.drift import Drift
 from radar_jax._rules.auto.gradients import Level
 from radar_jax._support.arithmetic import affordable, mean_weight
 
@@ -22,6 +23,7 @@ class Memory(NamedTuple):
     direction: Tree  # of the dither
     level: Level
     dither: Dither
+    drift: Drift
     age: jax.Array  # gradients since the first that was not zero
     mean_age: jax.Array  # those since the search, of which the noisier count for less
     load: jax.Array  # the recent fall in a pool's loss from its own step
@@ -39,7 +41,8 @@ class Memory(NamedTuple):
             return [jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(count)]
 
         arrays = [jax.tree.map(jnp.copy, centre), *(pytrees.zeros_like(centre) for _ in range(3))]
-        memory = cls._make([*arrays, Level(*zeros(3)), Dither(*zeros(6)), *zeros(9)])
+        parts = Level(*zeros(3)), Dither(*zeros(6)), Drift(*zeros(2))
+        memory = cls._make([*arrays, *parts, *zeros(9)])
         return memory._replace(pool=memory.pool + 1, threshold=memory.threshold + k.STRICT)
 
     @property

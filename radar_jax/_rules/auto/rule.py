@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from radar_jax._engine import pytrees
 from radar_jax._engine.core import Restart, Rule, State, Step, Sum
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import columns, observation, radius, selection
+from radar_jax._rules.auto import columns, drift, observation, radius, selection
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto import dither as dithers
 from radar_jax._rules.auto.memory import Memory
@@ -35,8 +35,11 @@ class AutoRule(Rule):
         return pytrees.add(state.iterate, pytrees.scale(memory.dither.amplitude, memory.direction))
 
     def step(self, state: State, grads: Tree) -> Step:
-        is_finite = jnp.isfinite(k.LARGEST_POOL * pytrees.sum_of(jnp.abs, grads))
-        return Step(state.dual.add(grads), state.memory, is_finite, lambda now: now.iterate)
+        memory, length = state.memory, pytrees.sum_of(jnp.abs, grads)
+        watched = drift.watch(memory.drift, length, memory.dither.readings, memory.pool)
+        memory = memory._replace(drift=watched)
+        is_finite = jnp.isfinite(k.LARGEST_POOL * length)
+        return Step(state.dual.add(grads), memory, is_finite, lambda now: now.iterate)
 
     def is_unsettled(self, state: State) -> jax.Array:
         return state.epoch_count % jnp.round(state.memory.pool).astype(jnp.int32) == 0
