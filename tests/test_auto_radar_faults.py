@@ -9,7 +9,7 @@ import pytest
 from helpers import linear_data, one_pass, squared_error, train
 from scipy import special
 from sklearn.datasets import load_digits
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 from sklearn.metrics import log_loss, r2_score
 
 import radar_jax
@@ -53,6 +53,23 @@ def test_collinear_columns():
     rng = np.random.default_rng(1)
     x = np.repeat(rng.standard_normal((len(X), 4)), DIM // 4, axis=1) + 0.1 * X
     assert gap_to_the_lasso(x, x[:, ::20] @ rng.standard_normal(10) + Y - X @ TRUTH) < 0.02
+
+
+@pytest.mark.parametrize("batch", [8, 64])
+@pytest.mark.parametrize("kind", ["one factor", "uncentred"])
+def test_coefficients_are_recovered_beside_a_strong_factor(kind, batch):
+    """Predictions hide this fault: the factor explains most of the target."""
+    rng = np.random.default_rng(4)
+    x = (
+        0.6 * X + 0.8 * rng.standard_normal((len(X), 1))
+        if kind == "one factor"
+        else 1.0 * (X > -0.2)
+    )
+    truth = np.r_[np.geomspace(5, 0.2, 20), np.zeros(DIM - 20)]
+    y = x @ truth + Y - X @ TRUTH
+    lassos = lasso_path(x, y, alphas=np.geomspace(0.1, 1e-4, 13), tol=1e-8, max_iter=100_000)[1]
+    best = min(squared_error(coefficients, truth) for coefficients in lassos.T)
+    assert squared_error(one_pass(x, y, batch=batch), truth) < 4 * best
 
 
 def test_many_weak_coefficients():

@@ -28,6 +28,7 @@ class Reference:
         self.k, self.epoch_length = int(memory.pool), memory.epoch_length
         self.P, self.strictness, self.stepped_M = 0.0, strictness, memory.stepped_unit
         self.usual, self.E = memory.drift
+        self.f, self.cosine, self.phi = memory.factor
 
     def watch(self, gradient):
         length = np.abs(gradient).sum()
@@ -42,6 +43,20 @@ class Reference:
     def deviation(self, M=None):
         doubt = (6.5 / self.c) ** 2 * (1 + 1000 / self.t_mean if self.t_mean else 1)
         return np.sqrt(self.V + np.minimum(5 * self.prior(M), doubt * self.V))
+
+    def stiffness(self):
+        return max(self.phi / max(1 - self.phi, 0.1) - 3 / self.N, 0)
+
+    def damp(self, G):
+        f, w = self.f, weight(3, min(self.j + 20, self.t / self.k))
+        seen, known = G * self.D, f * self.D
+        cosine = seen @ known / np.linalg.norm(seen) / np.linalg.norm(known)
+        turn, self.cosine = cosine - self.cosine, cosine
+        self.f = f + w * (turn * G / np.abs(G).sum() - f)
+        self.phi += w * (turn**2 / 2 - self.phi)
+        loaded = self.N * np.sum(known[self.theta != 0] ** 2) / (known @ known)
+        kept = 1 / (1 + self.stiffness() * min(max(loaded, 10), self.N) / 4)
+        return G - (1 - kept) * (seen @ known) / (known @ known) * f
 
     def level(self, G):
         length = np.abs(G).sum() / math.sqrt(self.k)
@@ -58,7 +73,7 @@ class Reference:
         surge, fall = self.s / self.s0, -g @ self.theta
         fall = (abs(fall) if self.j == 10 else fall) - self.a * g @ self.D
         self.F = max(self.F, surge * fall / self.k)
-        self.L = self.k * self.F * min(math.sqrt(surge), 1 / surge)
+        self.L = self.k * self.F * min(1, 1 / surge)
         wanted, share = math.sqrt(60 / (self.j + 120)), self.a / self.T
         noise = np.linalg.norm(g * self.D)
         excess = max(noise / 3, 1)
@@ -69,6 +84,7 @@ class Reference:
 
     def step(self, G, signs):
         earlier, self.stepped_M = self.deviation(self.stepped_M) - 0.75 * np.sqrt(self.V), self.M
+        G = self.damp(G)
         self.t += self.k
         g = self.level(G)
         self.temperature(g)
@@ -105,8 +121,10 @@ class Reference:
         self.M = self.V.sum() / self.A.sum()  # no column here is huge, and none is small
         self.N = np.sum(self.V / (self.V + 50 * self.prior()))
         active = np.sum((self.theta != 0) * self.V / (self.V + 5 * self.prior()))
-        self.c += (math.sqrt(2 * math.log(max((2 + self.N) / max(active, 1), 2.5))) - self.c) / 5
-        self.k, self.epoch_length = min(math.ceil(self.t / 128), 16), self.t / 32
+        change = math.sqrt(2 * math.log(max((2 + self.N) / max(active, 1), 2.5))) - self.c
+        self.c += change / (5 + (change < 0) * 15 * self.stiffness() / (self.stiffness() + 0.02))
+        self.k = math.ceil(min(self.t / 128, 16, 0.15 / max(self.stiffness(), 1e-9)))
+        self.epoch_length = self.t / 32
         w = np.abs(self.mean) * self.deviation() / (self.strictness * self.T)
         bar = 2.5 * min(self.c / 3, 1) ** 3.5
         if w[w <= bar].sum() > 0.1 * w.sum():
@@ -114,10 +132,14 @@ class Reference:
         return self.mean * (w > bar)
 
 
-@pytest.mark.parametrize(("sparsity", "strictness"), [(3, 1.0), (30, 1.5)])
-def test_the_rule_follows_its_equations(dtype, sparsity, strictness):
+@pytest.mark.parametrize(
+    ("sparsity", "strictness", "offset", "last_pool"),
+    [(3, 1.0, 0.0, 6), (30, 1.5, 0.0, 6), (10, 1.0, 1.0, 1)],
+)
+def test_the_rule_follows_its_equations(dtype, sparsity, strictness, offset, last_pool):
     """Both see the same gradients and signs, so rounding does not feed back through the loss."""
-    x, y, _ = linear_data(4 * 700, 40, sparsity, noise=2.0)
+    x, y, truth = linear_data(4 * 700, 40, sparsity, noise=2.0)
+    x, y = x + offset, y + offset * truth.sum()
     optimizer = radar_jax.auto_radar(strictness=strictness)
     params, update = jnp.zeros(40), jax.jit(optimizer.update)
     state, reference, pool, count = optimizer.init(params), None, 0, 0
@@ -140,5 +162,5 @@ def test_the_rule_follows_its_equations(dtype, sparsity, strictness):
                 model, count = reference.end_epoch(), 0
                 np.testing.assert_allclose(radar_jax.eval_params(state, params), model, **close)
         np.testing.assert_allclose(params, reference.theta + reference.a * reference.D, **close)
-    assert reference.k == 6
+    assert reference.k == last_pool
     assert np.count_nonzero(model) >= 0.9 * sparsity

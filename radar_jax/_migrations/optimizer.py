@@ -103,8 +103,9 @@ def _auto_from_format_1(get: Any, layout: State) -> dict[str, Any]:
 
     model, zeros = get("memory.estimate"), filled(0.0, "memory.estimate")
     memory: Any = dict.fromkeys(Memory._fields, filled(0.0))
-    for name in ("level", "dither", "drift"):
+    for name in ("factor", "level", "dither", "drift"):
         memory[name] = dict.fromkeys(getattr(layout.memory, name)._fields, filled(0.0))
+    memory["factor"] |= {"loading": zeros}
     memory["level"] |= {"now": filled(level), "first": filled(level)}
     memory |= {"mean": model, "squares": sums(2), "sizes": sums(1)}
     memory |= {"direction": zeros, "age": filled(age), "mean_age": filled(age)}

@@ -4,11 +4,17 @@
 STEPS_PER_AGE, LARGEST_POOL = 128, 16  # a step pools this share of the age, up to so many gradients
 EPOCHS_PER_AGE = 32  # an epoch lasts this share of the age
 SETTLED, TRAVELLING = 1.5, 4.5  # for the iterates: in the end, and how much more at first
-AVERAGING = 3.0  # for the temperature and the burstiness
+AVERAGING = 3.0  # for the temperature, the burstiness and the factor
 TRACKING = 10.0  # for the gradients' level and the steps' load
 FORGETTING = 0.1  # a sum keeps t / (t + this) of itself
 OLDEST = 2.0**23  # beyond this age, float32 sums would stop growing
 CLIP = 3.0  # how far one step's gradient may stand out from all that a sum remembers
+
+# Factor
+DAMPING = 0.25  # the factor is left the curvature of about four single columns
+LEAST_LOADED = 10.0  # coordinates taken to be active, since many may become so at once
+LEAST_REST = 0.1  # of the variance, outside the factor
+POOLED_STIFFNESS = 0.15  # pool times stiffness: a stiff problem needs its steps
 
 # Columns
 PRIOR_SIGHTINGS = 5.0  # added to each variance, so that a few small gradients prove nothing
@@ -20,6 +26,7 @@ REFUTATION = 30.0  # sightings, shortfall and odds at which small columns refute
 # Penalty and selection
 LEAST_ODDS = 2.5  # candidates for each active coordinate; it keeps the threshold above 1.35
 SMOOTHING = 5.0  # epochs over which the threshold follows those odds
+CAUTION, SLIGHT_STIFFNESS = 15.0, 0.02  # more for a fall, under a factor; half as many at this one
 RELIEF = 15.0  # standard errors at which half of the penalty is lifted
 REFUND = 0.75  # the share of their past penalty that established coordinates get back
 STRICT, SHARPNESS = 3.0, 3.5  # from this threshold on a model is plainly sparse; the power below

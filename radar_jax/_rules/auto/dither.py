@@ -101,9 +101,10 @@ def track(
 def loss(record: jax.Array, surge: jax.Array) -> jax.Array:
     """About the size of the loss, which is not let rise with the gradients.
 
-    A logistic loss falls as they do and a squared one as their square: this takes the power 1.5.
+    It is taken to fall as they do. A squared loss may fall faster, but also far more slowly, if a
+    common factor made up most of the first gradients.
     """
-    return record / jnp.maximum(surge, 1) * jnp.sqrt(jnp.minimum(surge, 1))
+    return record / jnp.maximum(surge, 1)
 
 
 def with_random_signs(tree: Tree, count: jax.Array) -> Tree:

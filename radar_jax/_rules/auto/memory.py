@@ -10,6 +10,7 @@ from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto.dither import Dither, is_searching
 from radar_jax._rules.auto.drift import Drift
+from radar_jax._rules.auto.factor import Factor
 from radar_jax._rules.auto.gradients import Level
 from radar_jax._support.arithmetic import affordable, mean_weight
 
@@ -21,6 +22,7 @@ class Memory(NamedTuple):
     squares: Tree  # the sum of the gradients' squares
     sizes: Tree  # and of their absolute values
     direction: Tree  # of the dither
+    factor: Factor
     level: Level
     dither: Dither
     drift: Drift
@@ -41,7 +43,8 @@ class Memory(NamedTuple):
             return [jnp.zeros((), pytrees.scalar_dtype(centre)) for _ in range(count)]
 
         arrays = [jax.tree.map(jnp.copy, centre), *(pytrees.zeros_like(centre) for _ in range(3))]
-        parts = Level(*zeros(3)), Dither(*zeros(6)), Drift(*zeros(2))
+        factor = Factor(pytrees.zeros_like(centre), *zeros(2))
+        parts = factor, Level(*zeros(3)), Dither(*zeros(6)), Drift(*zeros(2))
         memory = cls._make([*arrays, *parts, *zeros(9)])
         return memory._replace(pool=memory.pool + 1, threshold=memory.threshold + k.STRICT)
 

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from radar_jax._engine import pytrees
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import columns, gradients
+from radar_jax._rules.auto import columns, factor, gradients
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto import dither as dithers
 from radar_jax._rules.auto.memory import Memory
-from radar_jax._support.arithmetic import divide
+from radar_jax._support.arithmetic import divide, mean_weight
 from radar_jax.geometry import Geometry
 
 
 def observe(geometry: Geometry, state: State) -> tuple[Memory, Tree]:
-    """The new memory, and the pool as the step sees it: divided by its level, and clipped."""
-    memory, grads = _read_scale(state)
+    """The new memory, and the pool as the step sees it: damped, levelled and clipped."""
+    memory, grads = _read_scale(*_damp(geometry, state), state.iterate)
     grads = columns.clipped(grads, memory)
     kept, shared = memory.retention**2, geometry.pool
     memory = memory._replace(
@@ -32,18 +32,31 @@ def observe(geometry: Geometry, state: State) -> tuple[Memory, Tree]:
     return memory._replace(direction=dithers.with_random_signs(lengths, state.count)), grads
 
 
-def _read_scale(state: State) -> tuple[Memory, Tree]:
+def _damp(geometry: Geometry, state: State) -> tuple[Memory, Tree]:
+    """Follow the columns' common factor, and take most of it out of the pool."""
+    memory: Memory = state.memory
+    pool, freedom = state.dual.recent, jax.tree.map(geometry.freedom, state.iterate)
+    weight = mean_weight(k.AVERAGING, memory.trust * memory.steps)
+    followed, excess = factor.follow(
+        memory.factor, pool, memory.direction, freedom, weight, memory.candidates
+    )
+    # The search needs the loss's true falls.
+    is_searching = dithers.is_searching(memory.dither)
+    damped = jax.tree.map(lambda g, part: g - jnp.where(is_searching, 0, part), pool, excess)
+    return memory._replace(factor=followed), damped
+
+
+def _read_scale(old: Memory, pooled: Tree, iterate: Tree) -> tuple[Memory, Tree]:
     """Follow the gradients' level, and their response to the dither."""
-    old: Memory = state.memory
     is_searching, pool = dithers.is_searching(old.dither), old.pool
-    length = pytrees.sum_of(jnp.abs, state.dual.recent) / jnp.sqrt(pool)
+    length = pytrees.sum_of(jnp.abs, pooled) / jnp.sqrt(pool)
     age = jnp.minimum(old.age + pool * (old.level.now + length > 0), k.OLDEST)
     level, divisor = gradients.follow(old.level, length, age / pool, is_searching)
-    grads = pytrees.scale(divide(1, divisor), state.dual.recent)
+    grads = pytrees.scale(divide(1, divisor), pooled)
 
     response = pytrees.sum_of(jnp.multiply, grads, old.direction)
     noise = jnp.sqrt(pytrees.sum_of(lambda g, d: (g * d) ** 2, grads, old.direction))
-    fall = -pytrees.sum_of(jnp.multiply, grads, state.iterate)
+    fall = -pytrees.sum_of(jnp.multiply, grads, iterate)
     # Short of a record, the search's dither may be far too long to say anything of the level.
     is_blind = is_searching & (-response * old.dither.amplitude < old.dither.record)
     level = pytrees.select(is_blind, old.level, level)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from radar_jax._engine import pytrees
 from radar_jax._engine.core import Restart, Rule, State, Step, Sum
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import columns, drift, observation, radius, selection
+from radar_jax._rules.auto import columns, drift, factor, observation, radius, selection
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto import dither as dithers
 from radar_jax._rules.auto.memory import Memory
-from radar_jax._support.arithmetic import Scalar, divide
+from radar_jax._support.arithmetic import Scalar, affordable, divide
 from radar_jax.geometry import Geometry
 
 
@@ -96,8 +96,11 @@ class AutoRule(Rule):
         model = selection.model(self.geometry, memory, levels)
         is_searching = dithers.is_searching(memory.dither)
         age = jnp.where(is_searching, 0, memory.age)
+        pool = jnp.minimum(age / k.STEPS_PER_AGE, k.LARGEST_POOL)
+        stiffness = factor.stiffness(memory.factor, memory.candidates)
+        pool *= affordable(k.POOLED_STIFFNESS, pool * stiffness)
         memory = memory._replace(
-            pool=jnp.clip(jnp.ceil(age / k.STEPS_PER_AGE), 1, k.LARGEST_POOL),
+            pool=jnp.maximum(jnp.ceil(pool), 1),
             epoch_length=age / k.EPOCHS_PER_AGE,
         )
         centre = pytrees.select(is_searching, state.centre, model)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from radar_jax._engine import norms, pytrees
 from radar_jax._engine.pytrees import Tree
-from radar_jax._rules.auto import columns
+from radar_jax._rules.auto import columns, factor
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto.memory import Memory
 from radar_jax._support.arithmetic import Scalar, affordable, divide
@@ -29,8 +29,11 @@ def recounted(geometry: Geometry, memory: Memory, iterate: Tree) -> Memory:
     )
     active = pytrees.sum_of(count_active, iterate, columns.familiarity(memory, k.PRIOR_SIGHTINGS))
     odds = jnp.maximum((2 + choices) / jnp.maximum(active, 1), k.LEAST_ODDS)
-    change = (jnp.sqrt(2 * jnp.log(odds)) - memory.threshold) / k.SMOOTHING
     candidates = pytrees.sum_of(lambda n: n, seen)
+    change = jnp.sqrt(2 * jnp.log(odds)) - memory.threshold
+    # A factor lets all its columns in at once. A threshold that fell with them would keep them in.
+    stiffness = factor.stiffness(memory.factor, candidates) * (change < 0)
+    change /= k.SMOOTHING + k.CAUTION * stiffness / (stiffness + k.SLIGHT_STIFFNESS)
     return memory._replace(candidates=candidates, threshold=memory.threshold + change)
 
 
