@@ -47,6 +47,9 @@ class Reference:
     def stiffness(self):
         return max(self.phi / max(1 - self.phi, 0.1) - 3 / self.N, 0)
 
+    def presence(self):
+        return self.stiffness() / (self.stiffness() + 0.02)
+
     def damp(self, G):
         f, w = self.f, weight(3, min(self.j + 20, self.t / self.k))
         seen, known = G * self.D, f * self.D
@@ -73,7 +76,7 @@ class Reference:
         surge, fall = self.s / self.s0, -g @ self.theta
         fall = (abs(fall) if self.j == 10 else fall) - self.a * g @ self.D
         self.F = max(self.F, surge * fall / self.k)
-        self.L = self.k * self.F * min(1, 1 / surge)
+        self.L = self.k * self.F * min(math.sqrt(surge), 1 / surge)
         wanted, share = math.sqrt(60 / (self.j + 120)), self.a / self.T
         noise = np.linalg.norm(g * self.D)
         excess = max(noise / 3, 1)
@@ -104,7 +107,8 @@ class Reference:
         push = np.maximum((self.theta != 0) * np.abs(g) / sigma, np.abs(z) - c)
         load = np.sum(r * sigma * push**2)
         self.P += weight(10, trust * steps) * (load - self.P)
-        budget = trust * (k * T / 2 + max(self.L, T) * 200 / self.t)
+        L = self.L / min(self.s / self.s0, 1) ** (self.presence() / 2)
+        budget = trust * (k * T / 2 + max(L, T) * 200 / self.t)
         r *= budget / max(budget, self.P, load / 2)
 
         v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * self.strictness, c)
@@ -122,7 +126,7 @@ class Reference:
         self.N = np.sum(self.V / (self.V + 50 * self.prior()))
         active = np.sum((self.theta != 0) * self.V / (self.V + 5 * self.prior()))
         change = math.sqrt(2 * math.log(max((2 + self.N) / max(active, 1), 2.5))) - self.c
-        self.c += change / (5 + (change < 0) * 15 * self.stiffness() / (self.stiffness() + 0.02))
+        self.c += change / (5 + (change < 0) * 15 * self.presence())
         self.k = math.ceil(min(self.t / 128, 16, 0.15 / max(self.stiffness(), 1e-9)))
         self.epoch_length = self.t / 32
         w = np.abs(self.mean) * self.deviation() / (self.strictness * self.T)

@@ -14,6 +14,7 @@ CLIP = 3.0  # how far one step's gradient may stand out from all that a sum reme
 DAMPING = 0.25  # the factor is left the curvature of about four single columns
 LEAST_LOADED = 10.0  # coordinates taken to be active, since many may become so at once
 LEAST_REST = 0.1  # of the variance, outside the factor
+SLIGHT_STIFFNESS = 0.02  # at which a factor counts as half present
 POOLED_STIFFNESS = 0.15  # pool times stiffness: a stiff problem needs its steps
 
 # Columns
@@ -26,7 +27,7 @@ REFUTATION = 30.0  # sightings, shortfall and odds at which small columns refute
 # Penalty and selection
 LEAST_ODDS = 2.5  # candidates for each active coordinate; it keeps the threshold above 1.35
 SMOOTHING = 5.0  # epochs over which the threshold follows those odds
-CAUTION, SLIGHT_STIFFNESS = 15.0, 0.02  # more for a fall, under a factor; half as many at this one
+CAUTION = 15.0  # and how many more for a fall beside a factor
 RELIEF = 15.0  # standard errors at which half of the penalty is lifted
 REFUND = 0.75  # the share of their past penalty that established coordinates get back
 STRICT, SHARPNESS = 3.0, 3.5  # from this threshold on a model is plainly sparse; the power below

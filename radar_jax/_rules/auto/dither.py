@@ -14,7 +14,7 @@ import numpy as np
 from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import constants as k
 from radar_jax._support import hashed
-from radar_jax._support.arithmetic import divide, mean_weight
+from radar_jax._support.arithmetic import Scalar, divide, mean_weight
 
 _SMALLEST, _LARGEST = 1e-30, 1e22  # what float32 leaves room for
 
@@ -98,13 +98,13 @@ def track(
     )
 
 
-def loss(record: jax.Array, surge: jax.Array) -> jax.Array:
+def loss(record: jax.Array, surge: jax.Array, presence: Scalar = 0.0) -> jax.Array:
     """About the size of the loss, which is not let rise with the gradients.
 
-    It is taken to fall as they do. A squared loss may fall faster, but also far more slowly, if a
-    common factor made up most of the first gradients.
+    A logistic loss falls as they do and a squared one as their square: this takes the power 1.5.
+    In the `presence` of a factor it takes one, since the factor swelled the first gradients.
     """
-    return record / jnp.maximum(surge, 1)
+    return record / jnp.maximum(surge, 1) * jnp.minimum(surge, 1) ** ((1 - presence) / 2)
 
 
 def with_random_signs(tree: Tree, count: jax.Array) -> Tree:

@@ -26,6 +26,12 @@ def stiffness(factor: Factor, candidates: jax.Array) -> jax.Array:
     return jnp.maximum(odds - k.CLIP / jnp.maximum(candidates, 1), 0)
 
 
+def presence(factor: Factor, candidates: jax.Array) -> jax.Array:
+    """From zero without a factor to one with a plain one."""
+    excess = stiffness(factor, candidates)
+    return excess / (excess + k.SLIGHT_STIFFNESS)
+
+
 def follow(
     factor: Factor,
     pool: Tree,

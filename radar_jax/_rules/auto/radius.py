@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import constants as k
 from radar_jax._rules.auto import dither as dithers
+from radar_jax._rules.auto import factor
 from radar_jax._rules.auto.memory import Memory
 from radar_jax._support.arithmetic import affordable, divide, mean_weight
 from radar_jax.geometry import Geometry
@@ -35,7 +36,8 @@ def share(memory: Memory, load: jax.Array) -> tuple[jax.Array, jax.Array]:
     dither, level = memory.dither, memory.level
     weight = mean_weight(k.TRACKING, memory.trust * memory.steps)
     recent = memory.load + weight * (load - memory.load)
-    loss = memory.pool * dithers.loss(dither.record, divide(level.now, level.first))
+    presence = factor.presence(memory.factor, memory.candidates)
+    loss = memory.pool * dithers.loss(dither.record, divide(level.now, level.first), presence)
     travel = jnp.maximum(loss, dither.temperature) * divide(k.TRAVEL_AGE, memory.age)
     budget = k.STEADY_LOAD * dither.temperature * memory.pool + travel
     return affordable(memory.trust * budget, jnp.maximum(recent, load / 2)), recent

@@ -32,8 +32,7 @@ def recounted(geometry: Geometry, memory: Memory, iterate: Tree) -> Memory:
     candidates = pytrees.sum_of(lambda n: n, seen)
     change = jnp.sqrt(2 * jnp.log(odds)) - memory.threshold
     # A factor lets all its columns in at once. A threshold that fell with them would keep them in.
-    stiffness = factor.stiffness(memory.factor, candidates) * (change < 0)
-    change /= k.SMOOTHING + k.CAUTION * stiffness / (stiffness + k.SLIGHT_STIFFNESS)
+    change /= k.SMOOTHING + k.CAUTION * factor.presence(memory.factor, candidates) * (change < 0)
     return memory._replace(candidates=candidates, threshold=memory.threshold + change)
 
 
