@@ -55,7 +55,8 @@ class Reference:
         seen, known = G * self.D, f * self.D
         cosine = seen @ known / np.linalg.norm(seen) / np.linalg.norm(known)
         turn, self.cosine = cosine - self.cosine, cosine
-        self.f = f + w * (turn * G / np.abs(G).sum() - f)
+        familiarity = self.V / (self.V + 50 * self.prior())
+        self.f = f + w * (turn * familiarity * G / np.abs(G).sum() - f)
         self.phi += w * (turn**2 / 2 - self.phi)
         loaded = self.N * np.sum(known[self.theta != 0] ** 2) / (known @ known)
         kept = 1 / (1 + self.stiffness() * min(max(loaded, 10), self.N) / 4)

@@ -19,6 +19,6 @@ def mean_weight(memory: Scalar, count: jax.Array) -> jax.Array:
     return memory / (jnp.maximum(count, 1) + memory - 1)
 
 
-def affordable(budget: jax.Array, cost: jax.Array) -> jax.Array:
+def affordable(budget: jax.Array | float, cost: jax.Array) -> jax.Array:
     """The share of `cost`, at most all, that `budget` covers."""
     return divide(budget, jnp.maximum(budget, cost))

@@ -36,6 +36,7 @@ def follow(
     factor: Factor,
     pool: Tree,
     scales: Tree,
+    familiarity: Tree,
     freedom: Tree,
     weight: jax.Array,
     candidates: jax.Array,
@@ -51,7 +52,9 @@ def follow(
     cosine = divide(overlap, jnp.sqrt(size) * jnp.sqrt(pytrees.sum_of(jnp.square, seen)))
 
     turn = jnp.where(size > 0, cosine - factor.cosine, 1)
-    loading = jax.tree.map(lambda f, g: f + weight * (turn * g - f), factor.loading, unit)
+    # A rare column's loading would be chance, and damping would make up evidence for it.
+    trusted = jax.tree.map(jnp.multiply, unit, familiarity)
+    loading = jax.tree.map(lambda f, g: f + weight * (turn * g - f), factor.loading, trusted)
     share = factor.share + weight * ((size > 0) * turn**2 / 2 - factor.share)
     followed = Factor(loading, cosine, share)
 

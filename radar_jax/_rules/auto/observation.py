@@ -37,8 +37,9 @@ def _damp(geometry: Geometry, state: State) -> tuple[Memory, Tree]:
     memory: Memory = state.memory
     pool, freedom = state.dual.recent, jax.tree.map(geometry.freedom, state.iterate)
     weight = mean_weight(k.AVERAGING, memory.trust * memory.steps)
+    familiarity = columns.familiarity(memory, k.WELL_SEEN)
     followed, excess = factor.follow(
-        memory.factor, pool, memory.direction, freedom, weight, memory.candidates
+        memory.factor, pool, memory.direction, familiarity, freedom, weight, memory.candidates
     )
     # The search needs the loss's true falls.
     is_searching = dithers.is_searching(memory.dither)
