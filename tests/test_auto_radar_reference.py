@@ -16,7 +16,7 @@ def weight(memory, count):
 
 
 class Reference:
-    def __init__(self, state, strictness):
+    def __init__(self, state, strictness, steps_per_pass):
         state = jax.tree.map(lambda leaf: np.array(leaf, float)[()], state)
         memory, dither = state.memory, state.memory.dither
         self.theta, self.u, self.mean = state.iterate, state.dual.settled, memory.mean
@@ -29,8 +29,17 @@ class Reference:
         self.P, self.strictness, self.stepped_M = 0.0, strictness, memory.stepped_unit
         self.usual, self.E = memory.drift
         self.f, self.cosine, self.phi = memory.factor
+        self.count, self.steps_per_pass = state.count, steps_per_pass or math.inf
+
+    def copies(self):
+        return max((1 + self.count / self.steps_per_pass) / 2, 1)
+
+    def tightening(self):
+        h, reach = self.copies(), (self.strictness * self.c) ** 2 * self.k / self.t
+        return self.strictness * math.sqrt(h / (1 + (h - 1) * reach))
 
     def watch(self, gradient):
+        self.count += 1
         length = np.abs(gradient).sum()
         gain = math.log(1 / 2 + min(length / self.usual, 8) ** 2 / 4) / math.sqrt(self.k)
         self.E = max(self.E + gain, 0) if self.j > 10 else 0
@@ -88,11 +97,11 @@ class Reference:
 
     def step(self, G, signs):
         earlier, self.stepped_M = self.deviation(self.stepped_M) - 0.75 * np.sqrt(self.V), self.M
-        G = self.damp(G)
+        G, tightening = self.damp(G), self.tightening()
         self.t += self.k
         g = self.level(G)
         self.temperature(g)
-        k, T, steps, c = self.k, self.T, self.t / self.k, self.strictness * self.c
+        k, T, steps, c = self.k, self.T, self.t / self.k, tightening * self.c
         trust, rho = min(1, (self.j + 20) / steps), 1 / (1 + 0.1 / max(self.t_mean / k, 1))
 
         most = 6 * np.sqrt(self.V + 5 * k * self.prior())
@@ -104,7 +113,7 @@ class Reference:
 
         r = 0.35 * T * k**0.25 / m + 0.7 * T / sigma
         r += self.A / m / steps * np.abs(self.mean) + np.abs(self.theta - self.mean)
-        r = np.minimum(r, 2 * T * steps / sigma)
+        r = np.minimum(r, 2 * T * steps / sigma) / math.sqrt(self.copies())
         push = np.maximum((self.theta != 0) * np.abs(g) / sigma, np.abs(z) - c)
         load = np.sum(r * sigma * push**2)
         self.P += weight(10, trust * steps) * (load - self.P)
@@ -112,7 +121,7 @@ class Reference:
         budget = trust * (k * T / 2 + max(L, T) * 200 / self.t)
         r *= budget / max(budget, self.P, load / 2)
 
-        v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * self.strictness, c)
+        v = np.abs(self.mean) * np.sqrt(self.V) / T / max(15 * tightening, c)
         relief = c * np.sign(self.mean) * (1 - 1 / (1 + np.minimum(v, 50) ** 2))
         withheld = sigma - 0.75 * np.sqrt(self.V)
         point = z - self.theta / r - relief * (withheld - rho * earlier) / sigma
@@ -128,9 +137,10 @@ class Reference:
         active = np.sum((self.theta != 0) * self.V / (self.V + 5 * self.prior()))
         change = math.sqrt(2 * math.log(max((2 + self.N) / max(active, 1), 2.5))) - self.c
         self.c += change / (5 + (change < 0) * 15 * self.presence())
-        self.k = math.ceil(min(self.t / 128, 16, 0.15 / max(self.stiffness(), 1e-9)))
+        w = np.abs(self.mean) * self.deviation() / (self.tightening() * self.T)
+        fresh = self.t / self.copies()
+        self.k = math.ceil(min(fresh / 128, 16, 0.15 / max(self.stiffness(), 1e-9)))
         self.epoch_length = self.t / 32
-        w = np.abs(self.mean) * self.deviation() / (self.strictness * self.T)
         bar = 2.5 * min(self.c / 3, 1) ** 3.5
         if w[w <= bar].sum() > 0.1 * w.sum():
             bar *= 0.1 * w.sum() / w[w <= bar].sum()
@@ -138,14 +148,19 @@ class Reference:
 
 
 @pytest.mark.parametrize(
-    ("sparsity", "strictness", "offset", "last_pool"),
-    [(3, 1.0, 0.0, 6), (30, 1.5, 0.0, 6), (10, 1.0, 1.0, 1)],
+    ("sparsity", "strictness", "offset", "per_pass", "last_pool"),
+    [
+        (3, 1.0, 0.0, None, 6),
+        (30, 1.5, 0.0, None, 6),
+        (10, 1.0, 1.0, None, 1),
+        (3, 1.2, 0.0, 100, 2),
+    ],
 )
-def test_the_rule_follows_its_equations(dtype, sparsity, strictness, offset, last_pool):
+def test_the_rule_follows_its_equations(dtype, sparsity, strictness, offset, per_pass, last_pool):
     """Both see the same gradients and signs, so rounding does not feed back through the loss."""
     x, y, truth = linear_data(4 * 700, 40, sparsity, noise=2.0)
     x, y = x + offset, y + offset * truth.sum()
-    optimizer = radar_jax.auto_radar(strictness=strictness)
+    optimizer = radar_jax.auto_radar(strictness=strictness, steps_per_pass=per_pass)
     params, update = jnp.zeros(40), jax.jit(optimizer.update)
     state, reference, pool, count = optimizer.init(params), None, 0, 0
     close = {"atol": 1e-3 if dtype == "float32" else 1e-7, "rtol": 0}
@@ -155,7 +170,8 @@ def test_the_rule_follows_its_equations(dtype, sparsity, strictness, offset, las
         updates, state = update(jnp.asarray(gradient), state, params)
         params += updates
         if reference is None:
-            reference = Reference(state, strictness) if state.memory.dither.readings else None
+            if state.memory.dither.readings:
+                reference = Reference(state, strictness, per_pass)
             continue
         reference.watch(gradient)
         np.testing.assert_allclose(state.memory.drift.evidence, reference.E, **close)

@@ -52,6 +52,7 @@ class AutoRule(Rule):
         duals = pytrees.add(pytrees.scale(memory.retention, state.dual.settled), grads)
         deviations, levels = columns.deviations(memory), self._levels(memory, tightening)
         radii = radius.proposed(self.geometry, memory, state.iterate, deviations)
+        radii = pytrees.scale(self._copies(state) ** -0.5, radii)
 
         def fall(*leaves: jax.Array) -> jax.Array:
             x, g, dual, deviation, r, level = leaves
@@ -96,7 +97,7 @@ class AutoRule(Rule):
         model = selection.model(self.geometry, memory, levels)
         is_searching = dithers.is_searching(memory.dither)
         age = jnp.where(is_searching, 0, memory.age)
-        pool = jnp.minimum(age / k.STEPS_PER_AGE, k.LARGEST_POOL)
+        pool = jnp.minimum(age / self._copies(state) / k.STEPS_PER_AGE, k.LARGEST_POOL)
         stiffness = factor.stiffness(memory.factor, memory.candidates)
         pool *= affordable(k.POOLED_STIFFNESS, pool * stiffness)
         memory = memory._replace(
@@ -112,8 +113,19 @@ class AutoRule(Rule):
         return jax.tree.map(lambda x: self.geometry.noise_level(x.shape, threshold), memory.mean)
 
     def _tightening(self, state: State) -> Scalar:
-        """Over repeated rows a sum of noise grows as t, not √t, and so must the threshold."""
+        """Over repeated rows a sum of noise grows as t, not √t, and so must the threshold.
+
+        The variance includes the signal, so no sum gets past √τ deviations: nor may the threshold.
+        """
         if self.steps_per_pass is None:
             return self.strictness
+        copies, memory = self._copies(state), state.memory
+        reach = divide((self.strictness * memory.threshold) ** 2, memory.steps)
+        return self.strictness * jnp.sqrt(copies / (1 + (copies - 1) * reach))
+
+    def _copies(self, state: State) -> Scalar:
+        """About how many times over the sums hold each row."""
+        if self.steps_per_pass is None:
+            return 1.0
         passes = state.count.astype(state.memory.age.dtype) / self.steps_per_pass
-        return self.strictness * jnp.sqrt(jnp.maximum((1 + passes) / 2, 1))
+        return jnp.maximum((1 + passes) / 2, 1)
