@@ -120,6 +120,25 @@ def test_repeated_rows_stay_sparse_if_declared_and_never_diverge():
     assert squared_error(untold, TRUTH) < 0.3
 
 
+def test_a_pass_of_few_steps_is_enough_if_repeated():
+    """Five steps cannot show three deviations, however strong the signal is."""
+    rng = np.random.default_rng(5)
+    x = np.repeat(rng.standard_normal((len(X), 4)), DIM // 4, axis=1) + 0.3 * X
+    y = x[:, ::50].sum(axis=1) + 0.3 * (Y - X @ TRUTH)
+    weights, intercept = fit(x, y, rows=40, passes=200, steps_per_pass=5)
+    assert r2_score(y[ROWS:], x[ROWS:] @ weights + intercept) > 0.8
+
+
+def test_a_thousand_passes_are_about_as_good_as_thirty():
+    rng = np.random.default_rng(0)
+    x = (rng.random(X.shape) < np.geomspace(0.3, 3e-3, DIM)).astype(float)
+    x -= x.mean(axis=0)
+    y = np.float32(2 * x[:, :20].sum(axis=1) + rng.logistic(size=len(x)) > 0)
+    models = (fit(x, y, losses.logistic, 1024, passes, 128) for passes in (30, 1000))
+    few, many = (log_loss(y[ROWS:], special.expit(x[ROWS:] @ w + b)) for w, b in models)
+    assert many < 1.1 * few
+
+
 def test_handwritten_digits():
     x, y = load_digits(return_X_y=True)
     order = np.random.default_rng(0).permutation(len(y))
