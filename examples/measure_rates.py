@@ -28,7 +28,6 @@ class Series(NamedTuple):
     theory: float
     sizes: Sequence[float]
     case: Callable[..., Case]  # of one size
-    pool: int | None = None  # rows, if they repeat
 
 
 def regression(dim: int, sparsity: int, steps: int, lq: float = 0) -> Case:
@@ -97,27 +96,23 @@ def all_series() -> Iterator[tuple[str, Series]]:
         ("pool", "T, logistic on a pool of 1,000", theorem_4, 1_000),
         ("pool", "T, logistic on a pool of 10,000", theorem_4, 10_000),
     ]:
-        case = functools.partial(logistic, build, pool)
-        yield part, Series(title, -1, (*BUDGETS[::2], 640_000), case, pool)
+        yield (
+            part,
+            Series(title, -1, (*BUDGETS[::2], 640_000), functools.partial(logistic, build, pool)),
+        )
 
 
-def final_errors(
-    case: Case, names: Sequence[str], trials: int, pool: int | None = None
-) -> list[float]:
+def final_errors(case: Case, names: Sequence[str], trials: int) -> list[float]:
     """The mean squared error of each method, on the same samples."""
     problem, schedule = case
-    known = {
-        "radar": radar_jax.radar(schedule),
-        "auto_radar": radar_jax.auto_radar(steps_per_pass=pool),
-    }
+    known = {"radar": radar_jax.radar(schedule), "auto_radar": radar_jax.auto_radar()}
     methods, steps = {name: known[name] for name in names}, int(schedule.epoch_lengths.sum())
     curves = sweep(methods, problem, jax.random.key(1), steps=steps, trials=trials, trace_points=1)
     return [curve.mean[-1] for curve in curves.values()]
 
 
 def report(series: Series, names: Sequence[str], trials: int) -> None:
-    cases = map(series.case, series.sizes)
-    errors = np.array([final_errors(case, names, trials, series.pool) for case in cases])
+    errors = np.array([final_errors(series.case(size), names, trials) for size in series.sizes])
     slopes = np.polyfit(np.log(series.sizes), np.log(errors), 1)[0]
     for name, slope, own in zip(names, slopes, errors.T, strict=True):
         listed = " ".join(f"{error:.3g}" for error in own)
