@@ -7,9 +7,11 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# Most of the suite's time is compilation, which this flag halves. XLA aborts on a flag that it does
-# not know, so another process tries it first. Two of the examples run without it.
-FAST_COMPILATION = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+# Most of the suite's time is compilation, which these flags halve. XLA aborts on a flag that it
+# does not know, so another process tries them first. Two of the examples run without them.
+FAST_COMPILATION = {
+    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+}
 if "XLA_FLAGS" not in os.environ:
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
     if subprocess.run(probe, env=os.environ | FAST_COMPILATION, check=False).returncode == 0:
