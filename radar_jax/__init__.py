@@ -1,19 +1,25 @@
 """Sparse models in very high dimensions, learned from a stream in one pass.
 
-`radar_jax.estimators` and `radar_jax.plotting` need extras, and are imported separately.
+`radar_jax.estimators`, `radar_jax.tables` and `radar_jax.plotting` need extras, and are imported
+separately. The names here load on first use, so that the estimators never start JAX.
 """
 
-from radar_jax import baselines, geometry, inference, losses, problems, schedules, sweeps
-from radar_jax._engine.core import State
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from radar_jax._migrations import paths as _paths
-from radar_jax._migrations.optimizer import migrate
-from radar_jax._pure import dual_step, epoch_step, init_state
-from radar_jax._run import RunResult, RunState, run
-from radar_jax._transform import auto_radar, eval_params, radar
+
+if TYPE_CHECKING:
+    from radar_jax import baselines, geometry, inference, losses, problems, schedules, sweeps
+    from radar_jax._engine.core import State
+    from radar_jax._migrations.optimizer import migrate
+    from radar_jax._pure import dual_step, epoch_step, init_state
+    from radar_jax._run import RunResult, RunState, run
+    from radar_jax._transform import auto_radar, eval_params, radar
 
 _paths.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "RunResult",
@@ -35,3 +41,31 @@ __all__ = [
     "schedules",
     "sweeps",
 ]
+
+# Where each name is defined. The rest of `__all__` are modules.
+_HOMES = {
+    "RunResult": "_run",
+    "RunState": "_run",
+    "State": "_engine.core",
+    "auto_radar": "_transform",
+    "dual_step": "_pure",
+    "epoch_step": "_pure",
+    "eval_params": "_transform",
+    "init_state": "_pure",
+    "migrate": "_migrations.optimizer",
+    "radar": "_transform",
+    "run": "_run",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,12 +1,17 @@
 """The module paths that pickles of format 1 optimizer states, schedules and geometries record."""
 
 import collections
+import importlib
 import sys
 import types
+from typing import Any
 
-from radar_jax import schedules
-from radar_jax._engine import core
-from radar_jax.geometry import _kinds
+_MOVED = {
+    "_core": "_engine.core",
+    "_norms": "geometry._kinds",
+    "_paper": "schedules",
+    "_constants": "schedules",
+}
 
 # The containers of auto_radar's memory, which `migrate` reads.
 _CONTAINERS = {
@@ -28,10 +33,21 @@ _CONTAINERS = {
 }
 
 
+class _Forwarder(types.ModuleType):
+    """Stands for a module that has moved, and imports it only when a pickle asks for a name."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        home = _MOVED[self.__name__.removeprefix("radar_jax.")]
+        return getattr(importlib.import_module(f"radar_jax.{home}"), name)
+
+
 def register() -> None:
-    moved = {"_core": core, "_norms": _kinds, "_paper": schedules, "_constants": schedules}
-    moved["_auto"] = types.ModuleType("radar_jax._auto")
+    modules: list[types.ModuleType] = [_Forwarder(f"radar_jax.{path}") for path in _MOVED]
+    modules.append(types.ModuleType("radar_jax._auto"))
     for (file, name), fields in _CONTAINERS.items():
-        module = moved[f"_auto.{file}"] = types.ModuleType(f"radar_jax._auto.{file}")
+        module = types.ModuleType(f"radar_jax._auto.{file}")
         setattr(module, name, collections.namedtuple(name, fields, module=module.__name__))
-    sys.modules.update({f"radar_jax.{path}": module for path, module in moved.items()})
+        modules.append(module)
+    sys.modules.update({module.__name__: module for module in modules})

@@ -1,22 +1,27 @@
 """Argument checks. Traced values pass, since their contents are unknown until the program runs."""
 
 import numbers
+import sys
 from typing import Any
 
-import chex
-import jax
 import numpy as np
 
 
 def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    jax = sys.modules.get("jax")  # the estimators share these checks, and must not start it
+    return jax is not None and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+
+
+def _on_host(value: Any) -> np.ndarray:
+    jax = sys.modules.get("jax")
+    return np.asarray(value if jax is None else jax.device_get(value))
 
 
 def check_at_least(name: str, value: Any, bound: float, *, strict: bool = False) -> None:
     """Require finite numbers no smaller than `bound`, or above it when `strict`."""
     if is_traced(value):
         return
-    entries = np.asarray(jax.device_get(value))
+    entries = _on_host(value)
     if entries.dtype.kind in "OSUbc":
         raise TypeError(f"{name} must be numeric, got {value!r}.")
     entries = entries.astype(float)
@@ -26,8 +31,8 @@ def check_at_least(name: str, value: Any, bound: float, *, strict: bool = False)
 
 
 def check_scalar(name: str, value: Any) -> None:
-    array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(jax.device_get(value))
-    chex.assert_rank(array, 0, custom_message=f"{name} must be a scalar", exception_type=ValueError)
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise ValueError(f"{name} must be a scalar, got {value!r}.")
 
 
 def check_positive(name: str, value: Any) -> None:
