@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
 from radar_jax.estimators._fit import design
-from radar_jax.estimators._fit.threads import one_blas_thread
+from radar_jax.estimators._threads import one_blas_thread
 
 
 def violation(model, x, y):

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from radar_jax._support import checks
 from radar_jax.estimators import _inputs
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._matrix import Matrix, blocks
+from radar_jax.estimators._matrix import Matrix, as_float, blocks, for_kernels
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._structure import Structure
 
@@ -34,6 +34,8 @@ class LinearEstimator(BaseEstimator):
     max_iter: int
     progress: bool
     random_state: Any
+    cv: Any = None  # these two defaults serve pickles from before the arguments
+    weights_are_counts: bool = False
     n_features_in_: int
     _losses: tuple[str, ...]
 
@@ -57,13 +59,11 @@ class LinearEstimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         x = _inputs.features(self, X, reset=reset)
-        weights = _inputs.sample_weights(sample_weight, x.shape[0])
-        y = y if hasattr(y, "shape") else np.asarray(y)
+        counts = _inputs.sample_weights(sample_weight, x.shape[0])
+        y = y if hasattr(y, "shape") else _inputs.as_array(y)
         if np.shape(y)[:1] != x.shape[:1]:
             check_consistent_length(x, y)
-        targets, weights, loss = self._encode(
-            y, weights, reset=reset, streaming=streaming, **labels
-        )
+        targets, weights, loss = self._encode(y, counts, reset=reset, streaming=streaming, **labels)
         outputs = targets.shape[1]
         is_compact = sparse.issparse(x) and self.groups is None
         groups = _inputs.group_codes(self.groups, x.shape[1])
@@ -77,9 +77,10 @@ class LinearEstimator(BaseEstimator):
             bool(self.positive),
         )
         if not streaming:
-            self._fitted_rows = int(np.count_nonzero(weights))  # for a stream that goes on from it
+            worth = counts.sum() if self.weights_are_counts else np.count_nonzero(weights)
+            self._fitted_rows = int(np.ceil(worth))  # for a stream that goes on from it
             self._forget("running_score_")
-        return Rows(x, targets, weights), loss, structure
+        return Rows(x, for_kernels(targets), for_kernels(weights)), loss, structure
 
     def _check_same_model(self, reset: bool) -> None:
         """What has been learned means something only under the same loss and intercept."""
@@ -105,7 +106,7 @@ class LinearEstimator(BaseEstimator):
             _inputs.check_number("half_life", self.half_life, 1)
         _inputs.check_number("tol", self.tol, 0, strict=True)
         checks.check_count("max_iter", self.max_iter)
-        for name in ("joint", "fit_intercept", "positive"):
+        for name in ("joint", "fit_intercept", "positive", "weights_are_counts"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
 
@@ -120,8 +121,10 @@ class LinearEstimator(BaseEstimator):
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         x: Matrix = _inputs.features(self, X, reset=False)
-        if sparse.issparse(x):
-            return np.asarray(x @ self.coef_.T + self.intercept_)
+        if sparse.issparse(x):  # output by output, or SciPy would copy the transposed `coef_`
+            x = as_float(x, "float64")
+            scores = np.column_stack([x @ coef for coef in np.atleast_2d(self.coef_)])
+            return np.asarray((scores if self.coef_.ndim == 2 else scores[:, 0]) + self.intercept_)
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
         coef = self.coef_[..., used].T
         parts = [block[:, used] @ coef for _, block in blocks(x, np.arange(len(x)))]

@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from radar_jax._support import checks
 from radar_jax.estimators._fit.estimator import FittingEstimator
-from radar_jax.estimators._inputs import is_finite_vector
+from radar_jax.estimators._inputs import check_labels_present, is_finite_vector
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._stream.estimator import StreamingEstimator
 
@@ -72,6 +72,8 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,
+        cv: Any = None,
+        weights_are_counts: bool = False,
     ) -> None:
         self.loss = loss
         self.alpha = alpha
@@ -89,6 +91,8 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         self.max_iter = max_iter
         self.progress = progress
         self.random_state = random_state
+        self.cv = cv
+        self.weights_are_counts = weights_are_counts
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Learn from the next rows of a stream, as `RadarRegressor.partial_fit` does.
@@ -128,6 +132,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
         self, y: Any, weights: np.ndarray, *, reset: bool, streaming: bool, classes: Any = None
     ) -> tuple[np.ndarray, np.ndarray, Loss]:
         if not is_finite_vector(y):
+            check_labels_present(np.asarray(y).ravel())
             y = column_or_1d(y, warn=True)
             assert_all_finite(y, input_name="y")
         if not streaming:
@@ -136,6 +141,7 @@ class RadarClassifier(ClassifierMixin, FittingEstimator, StreamingEstimator):
                 raise ValueError(f"y holds only one class, {present.tolist()[0]!r}; fit needs two.")
             self.classes_: np.ndarray = np.unique(y)
         elif reset:
+            check_labels_present(np.asarray([] if classes is None else classes).ravel(), "classes")
             if classes is None or len(np.unique(classes)) < 2:
                 raise ValueError("The first partial_fit needs classes, with at least two labels.")
             self.classes_ = np.unique(classes)

@@ -11,13 +11,15 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from radar_jax._support import checks
-from radar_jax.estimators._matrix import Matrix, check_finite
+from radar_jax.estimators._matrix import Matrix, check_finite, check_indices
 
 
 def features(estimator: Any, X: Any, *, reset: bool) -> Matrix:
     """A finite dense or canonical CSR matrix, in its own dtype and without a copy if possible."""
     if not sparse.issparse(X) and getattr(getattr(X, "dtype", None), "kind", None) == "V":
         X = np.asarray(X).astype(np.float32)  # bfloat16 and its kin
+    if sparse.issparse(X):
+        check_indices(X)
     x = X
     if reset or not _is_as_before(estimator, X):
         x = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
@@ -49,6 +51,22 @@ def is_finite_vector(y: Any) -> bool:
     """Whether y is plain numbers, which need none of scikit-learn's checks."""
     is_plain = type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"
     return is_plain and bool(np.isfinite(y).all())
+
+
+def as_array(y: Any) -> np.ndarray:
+    """NumPy would turn a NaN among strings into the label "nan"."""
+    array = np.asarray(y)
+    if array.dtype.kind in "US":
+        check_labels_present(np.array(y, object).ravel())
+    return array
+
+
+def check_labels_present(labels: np.ndarray, name: str = "y") -> None:
+    """None, NaN and pandas' NA, which cannot even say whether it equals itself, are missing."""
+    for row, label in enumerate(labels.tolist() if labels.dtype.kind in "OT" else ()):
+        is_itself = label == label
+        if label is None or not (is_itself is True or is_itself is np.True_):
+            raise ValueError(f"{name} has a missing label, {label!r}, at position {row}.")
 
 
 def check_number(name: str, value: Any, bound: float, *, strict: bool = False) -> None:

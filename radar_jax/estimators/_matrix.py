@@ -44,3 +44,27 @@ def check_finite(x: Matrix) -> None:
             kind = "NaN" if np.isnan(cells.data[bad[0]]) else "infinity"
             row, column = place.start + cells.row[bad[0]], cells.col[bad[0]]
             raise ValueError(f"Input X contains {kind}, at row {row} and column {column}.")
+
+
+def check_indices(x: Matrix) -> None:
+    """Raise on a sparse matrix that points outside itself: neither SciPy nor a kernel checks."""
+    if x.format not in ("csr", "csc") or x.ndim != 2:
+        return
+    kind, size = ("column", x.shape[1]) if x.format == "csr" else ("row", x.shape[0])
+    starts, count = x.indptr, min(len(x.indices), len(x.data))
+    is_sound = len(starts) == sum(x.shape) - size + 1 and starts[0] == 0 and starts[-1] <= count
+    if not is_sound or (starts[1:] < starts[:-1]).any():
+        raise ValueError(f"Input X is malformed: its indptr must rise from 0 to {count}.")
+    indices = x.indices[: starts[-1]]
+    if len(indices) and indices.view(f"u{indices.itemsize}").max() >= size:  # or negative
+        bad = indices[(indices < 0) | (indices >= size)][0]
+        raise ValueError(
+            f"Input X holds the {kind} index {bad}, but its {kind}s run from 0 to {size - 1}. "
+            f"Are the indices one-based, or signed hashes?"
+        )
+
+
+def for_kernels(array: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """Contiguous and writable, copied only if need be. Any other kind of array compiles anew."""
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.writeable and array.flags.aligned else array.copy()

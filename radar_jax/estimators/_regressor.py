@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 
 from radar_jax._support import checks
 from radar_jax.estimators._fit.estimator import FittingEstimator
@@ -44,6 +44,10 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         max_iter: The most sweeps of coordinate descent that `fit` spends on one penalty.
         progress: Whether to show a progress bar.
         random_state: Seeds the validation folds.
+        cv: For `fit` without `alpha`: a number of folds, a scikit-learn splitter or a list of
+            (train, test) indices. The default shuffles, and keeps copies of a row in one fold.
+        weights_are_counts: Whether a `sample_weight` of k stands for k independent rows, as for
+            successes out of trials. By default weights are relative, and a row is one observation.
 
     Attributes:
         coef_: Of shape (features,), or (outputs, features) for a two-dimensional `y`.
@@ -90,6 +94,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         max_iter: int = 20_000,
         progress: bool = False,
         random_state: Any = None,
+        cv: Any = None,
+        weights_are_counts: bool = False,
     ) -> None:
         self.loss = loss
         self.alpha = alpha
@@ -107,6 +113,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         self.max_iter = max_iter
         self.progress = progress
         self.random_state = random_state
+        self.cv = cv
+        self.weights_are_counts = weights_are_counts
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn from the next rows of a stream. A call that fails leaves the model as it was.
@@ -143,3 +151,8 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
     def _publish(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         flat = self._is_target_flat
         self.coef_, self.intercept_ = (coef[0], float(intercept[0])) if flat else (coef, intercept)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags

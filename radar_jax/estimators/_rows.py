@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from radar_jax.estimators._matrix import Matrix, as_float
+from radar_jax.estimators._matrix import Matrix, as_float, for_kernels
 
 
 class Compressed(NamedTuple):
@@ -27,8 +27,8 @@ class Compressed(NamedTuple):
         starts = x.indptr[first : None if last is None else last + 1]
         cells = slice(int(starts[0]), int(starts[-1]))
         data, indices = x.data[cells], x.indices[cells]
-        data = np.ascontiguousarray(data, np.promote_types(data.dtype, np.float32))
-        indices = indices.view(np.uint32) if indices.itemsize == 4 else indices.astype(np.uint32)
+        data = for_kernels(data, np.promote_types(data.dtype, np.float32))
+        indices = for_kernels(indices.view("u4") if indices.itemsize == 4 else indices, np.uint32)
         starts = np.subtract(starts, cells.start, dtype=np.uint64, casting="unsafe")
         return Compressed(data, indices, starts, (len(starts) - 1, x.shape[1]))
 

@@ -11,8 +11,8 @@ from sklearn.utils import Bunch, check_random_state
 from radar_jax._support.progress import progress_bar
 from radar_jax.estimators._fit.path import Search
 from radar_jax.estimators._fit.problem import Model, Problem
-from radar_jax.estimators._fit.threads import one_blas_thread
 from radar_jax.estimators._infer.estimator import InferringEstimator
+from radar_jax.estimators._threads import one_blas_thread
 
 _SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
 

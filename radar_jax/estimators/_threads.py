@@ -8,7 +8,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,20 +15,17 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _libraries() -> list[Any]:
+def _libraries() -> ThreadpoolController:
     """Finding them takes milliseconds."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Restores only what it lowered, so fits that overlap cannot leave the limit behind."""
-    with _lock:
-        lowered = [(blas, count) for blas in _libraries() if (count := blas.num_threads or 1) > 1]
-        for blas, _ in lowered:
-            blas.set_num_threads(1)
-    try:
+    with contextlib.ExitStack() as limits:
+        with _lock:
+            paths = [b.filepath for b in _libraries().lib_controllers if (b.num_threads or 1) > 1]
+            if paths:
+                limits.enter_context(_libraries().select(filepath=paths).limit(limits=1))
         yield
-    finally:
-        for blas, count in lowered:
-            blas.set_num_threads(count)
