@@ -1,0 +1,135 @@
+"""The two forms of a Hessian. Each has one block for each output, and none between outputs."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from radar_jax.estimators._solver import sweeps
+from radar_jax.estimators._solver.cholesky import JITTER, Factor
+
+Array = np.ndarray
+_ROUNDING = 1e-12  # of a sum of squares: what centring leaves of it is no less
+_PRODUCT_COST = 4  # of a term in SciPy's sparse product, against one in a sweep
+_MOST_FORMED = 2**24  # entries
+
+
+class Gram:
+    """Positive semidefinite matrices: (width, width) for all outputs, or (outputs, width, width).
+
+    It keeps each output's factor from one solve to the next, so a path should reuse one `Gram`.
+    """
+
+    def __init__(self, matrix: Array, factors: dict[int, Factor] | None = None) -> None:
+        self.matrices = np.ascontiguousarray(matrix[None] if matrix.ndim == 2 else matrix, float)
+        self.diagonal = self.matrices.diagonal(axis1=1, axis2=2)
+        self.factors = {} if factors is None else factors
+
+    def grown(self, matrix: Array) -> "Gram":
+        """For a matrix that has this one in its top left corner."""
+        return Gram(matrix, self.factors)
+
+    def of_output(self, output: int) -> "Gram":
+        factor = self.factors.setdefault(output, Factor())
+        return Gram(self.matrices[output % len(self.matrices)], {0: factor})
+
+    def times(self, vectors: Array) -> Array:
+        return np.asarray((vectors[..., None, :] @ self.matrices).reshape(vectors.shape))
+
+    def sweep(self, terms: Array, positive: bool, order: Array, most: int, blocks: Any) -> int:
+        return sweeps.sweep(terms, positive, order, most, blocks, self.matrices, None)
+
+
+class Csc(NamedTuple):
+    """Sparse columns for the kernels, which are faster with unsigned indices."""
+
+    values: Array  # float64
+    rows: Array  # uint32
+    starts: Array  # uint64
+
+    @staticmethod
+    def of(x: sparse.csc_array) -> "Csc":
+        values = np.require(x.data, float, ["C", "W"])
+        return Csc(values, x.indices.astype(np.uint32), x.indptr.astype(np.uint64))
+
+    def add_to(self, scores: Array, columns: Array, weights: Array) -> None:
+        """scores += x[:, columns] @ weights."""
+        sweeps.add_columns(*self, columns, weights, scores)
+
+    def products(self, columns: Array, vector: Array) -> Array:
+        """vector @ x[:, columns] and vector @ x[:, columns]², stacked."""
+        out = np.empty((2, len(columns)))
+        sweeps.column_products(*self, columns, vector, out)
+        return out
+
+
+class Columns:
+    """Xᵀ diag(curvature) X − total · mean meanᵀ, for X = x[:, columns], never formed.
+
+    `curvature` is (outputs, rows), `means` (outputs, width) and `totals` (outputs,). The second
+    term eliminates an intercept.
+    """
+
+    def __init__(
+        self,
+        x: Csc,
+        columns: Array,
+        curvature: Array,
+        means: Array,
+        totals: Array,
+        squares: Array | None = None,
+    ) -> None:
+        """`squares` is curvature @ X², if that is known."""
+        self.x, self.columns = x, np.ascontiguousarray(columns, np.int64)
+        self.curvature, self.means, self.totals = (
+            np.ascontiguousarray(part, float) for part in (curvature, means, totals)
+        )
+        if squares is None:
+            squares = np.array([x.products(self.columns, row)[1] for row in self.curvature])
+        self.squares = squares
+        self.diagonal = np.maximum(squares - totals[:, None] * means**2, _ROUNDING * squares)
+
+    def of_output(self, output: int) -> "Columns":
+        parts = self.curvature, self.means, self.totals, self.squares
+        return Columns(self.x, self.columns, *(part[output : output + 1] for part in parts))
+
+    def times(self, vectors: Array) -> Array:
+        by_output = np.ascontiguousarray(vectors).reshape(self.means.shape)
+        out = -(self.totals * np.vecdot(self.means, by_output))[:, None] * self.means
+        for vector, curvature, row in zip(by_output, self.curvature, out, strict=True):
+            scores = np.zeros(len(curvature))
+            self.x.add_to(scores, self.columns, vector)
+            scores *= curvature
+            row += self.x.products(self.columns, scores)[0]
+        return np.asarray(out.reshape(vectors.shape))
+
+    def price(self) -> float:
+        """The sweeps that cost as much as forming and factorising the matrices would."""
+        cells = float((self.x.starts[self.columns + 1] - self.x.starts[self.columns]).sum()) + 1
+        width, rows = len(self.columns), self.curvature.shape[1]
+        cost = _PRODUCT_COST * cells / rows + width**3 / 6 / cells
+        return cost if len(self.totals) * width**2 <= _MOST_FORMED else np.inf
+
+    def formed(self) -> Gram:
+        firsts, lasts = (self.x.starts[self.columns + end].astype(np.int64) for end in (0, 1))
+        starts = np.append(0, np.cumsum(lasts - firsts))
+        cells = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lasts - firsts)
+        parts = self.x.values[cells], self.x.rows[cells].astype(np.int64), starts
+        x = sparse.csr_array(parts, shape=(len(self.columns), self.curvature.shape[1]))
+        matrices = np.array([((x * row) @ x.T).toarray() for row in self.curvature])
+        matrices -= self.totals[:, None, None] * self.means[:, None] * self.means[..., None]
+        np.einsum("kii->ki", matrices)[:] = self.diagonal + JITTER * self.squares
+        return Gram(matrices)
+
+    def sweep(self, terms: Array, positive: bool, order: Array, most: int, blocks: Any) -> int:
+        initial = terms[sweeps.GRADIENT].copy()
+        effects = np.zeros(self.curvature.shape), np.zeros(len(self.totals))
+        csc = *self.x, self.columns, self.curvature, self.means, self.totals, initial, *effects
+        made = sweeps.sweep(terms, positive, order, most, blocks, None, csc)
+        if made > most:  # only a sweep that moves nothing leaves every gradient current
+            pulls = np.array([self.x.products(self.columns, row)[0] for row in effects[0]])
+            terms[sweeps.GRADIENT] = initial + (pulls - effects[1][:, None] * self.means).ravel()
+        return made
+
+
+Hessian: TypeAlias = Gram | Columns

@@ -1,0 +1,118 @@
+"""Alternate coordinate sweeps, which find the support, with Newton steps, which solve on it.
+
+Sweeps alone are enough where columns are far from collinear. A step is taken once the sweeps have
+cost as much as it will, so that neither wastes more than half of the time.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from radar_jax.estimators._solver import newton
+from radar_jax.estimators._solver.cholesky import Factor
+from radar_jax.estimators._solver.hessians import Columns, Gram, Hessian
+from radar_jax.estimators._solver.penalty import Penalty
+from radar_jax.estimators._solver.sweeps import DIAGONAL, GRADIENT, L1, L2, TOLERANCE, WEIGHT
+
+Array = np.ndarray
+_SWEEPS_A_STEP = 10  # where the step has no factor to build on
+
+
+class Solution(NamedTuple):
+    weights: Array
+    gradient: Array  # of the quadratic alone, at `weights`
+    sweeps: int  # a product with the Hessian counts as one
+    has_converged: bool  # or else `max_sweeps` ran out, and the weights are only an improvement
+
+
+def minimise(
+    hessian: Hessian,
+    gradient: Array,
+    start: Array,
+    penalty: Penalty,
+    tolerance: Any,
+    max_sweeps: int = 1000,
+) -> Solution:
+    """Minimise gradient · (w − start) + (w − start) H (w − start) / 2 + penalty(w).
+
+    The weights are (width,) or (outputs, width). At convergence no cell is further than its
+    `tolerance`, in the gradient's units, from the optimality conditions.
+    """
+    outputs, width = start.shape if start.ndim == 2 else (1, len(start))
+    terms = np.empty((7, outputs, width))
+    terms[WEIGHT], terms[GRADIENT], terms[DIAGONAL] = start, gradient, hessian.diagonal
+    terms[L1], terms[L2], terms[TOLERANCE] = penalty.l1, penalty.l2, tolerance
+    if not start.size:
+        sweeps, has_converged = 0, True
+    elif outputs == 1 or penalty.blocks is not None:
+        sweeps, has_converged = _solve(hessian, terms.reshape(7, -1), penalty, max_sweeps)
+    else:
+        sweeps, has_converged = 0, True
+        for output in range(outputs):
+            own = terms[:, output].copy()
+            made, is_done = _solve(hessian.of_output(output), own, penalty, max_sweeps)
+            terms[:, output], sweeps, has_converged = (
+                own,
+                max(sweeps, made),
+                has_converged & is_done,
+            )
+    weights, gradient = terms[:2].copy().reshape(2, *start.shape)
+    return Solution(weights, gradient, sweeps, has_converged)
+
+
+def path(
+    hessian: Hessian,
+    gradient: Array,
+    start: Array,
+    penalty: Penalty,
+    scales: Iterable[float],
+    tolerance: Any,
+    max_sweeps: int = 1000,
+) -> Iterator[Solution]:
+    """The solutions for `penalty` times each of `scales`, each started from the last."""
+    for scale in scales:
+        solution = minimise(hessian, gradient, start, penalty.times(scale), tolerance, max_sweeps)
+        start, gradient = solution.weights, solution.gradient
+        yield solution
+
+
+def _solve(hessian: Hessian, terms: Array, penalty: Penalty, most: int) -> tuple[int, bool]:
+    positive = bool(penalty.positive)
+    if penalty.blocks is None:
+        if isinstance(hessian, Gram):
+            return _solve_with_factor(hessian, terms, positive, most)
+        labels, blocks, order = None, None, np.arange(terms.shape[1])
+    else:
+        labels = penalty.blocks.ravel()
+        members = np.argsort(labels, kind="stable")
+        bounds = np.flatnonzero(np.diff(labels[members], prepend=-1, append=-1))
+        blocks, order = (members, bounds), np.arange(len(bounds) - 1)
+    penalty, sweeps = Penalty(terms[L1], terms[L2], labels, positive), 0
+    while sweeps < most:
+        allowed = min(_SWEEPS_A_STEP, most - sweeps)
+        made = hessian.sweep(terms, positive, order, allowed, blocks)
+        sweeps += min(made, allowed)
+        if made <= allowed:
+            return sweeps, True
+        if isinstance(hessian, Columns) and hessian.price() <= sweeps - _SWEEPS_A_STEP:
+            made, has_converged = _solve(hessian.formed(), terms, penalty, most - sweeps)
+            return sweeps + made, has_converged
+        if sweeps < most:  # conjugate gradients lose their memory at each step, so let them grow
+            sweeps += newton.step(hessian, terms, penalty, min(sweeps, most - sweeps))
+    return most, False
+
+
+def _solve_with_factor(gram: Gram, terms: Array, positive: bool, most: int) -> tuple[int, bool]:
+    factor = gram.factors.get(0) or gram.factors.setdefault(0, Factor())
+    order, sweeps = np.arange(terms.shape[1]), 0
+    while sweeps < most:
+        price = factor.price(terms)
+        if price <= 0 and sweeps:  # the first sweep makes the start one that the penalty allows
+            factor.step(gram.matrices[0], terms, positive)
+        allowed = min(max(price, 1), most - sweeps)
+        made = gram.sweep(terms, positive, order, allowed, None)
+        sweeps, factor.sweeps_without = sweeps + min(made, allowed), factor.sweeps_without + made
+        if made <= allowed:
+            return sweeps, True
+    return sweeps, False
