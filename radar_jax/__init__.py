@@ -10,12 +10,23 @@ from typing import TYPE_CHECKING, Any
 from radar_jax._migrations import paths as _paths
 
 if TYPE_CHECKING:
-    from radar_jax import baselines, geometry, inference, losses, problems, schedules, sweeps
+    from radar_jax import (
+        baselines,
+        geometry,
+        inference,
+        losses,
+        problems,
+        schedules,
+        sweeps,
+        transforms,
+    )
+    from radar_jax._adaptive import auto_radar
     from radar_jax._engine.core import State
+    from radar_jax._evaluate import eval_params
     from radar_jax._migrations.optimizer import migrate
     from radar_jax._pure import dual_step, epoch_step, init_state
+    from radar_jax._radar import radar
     from radar_jax._run import RunResult, RunState, run
-    from radar_jax._transform import auto_radar, eval_params, radar
 
 _paths.register()
 
@@ -40,6 +51,7 @@ __all__ = [
     "run",
     "schedules",
     "sweeps",
+    "transforms",
 ]
 
 # Where each name is defined. The rest of `__all__` are modules.
@@ -47,13 +59,13 @@ _HOMES = {
     "RunResult": "_run",
     "RunState": "_run",
     "State": "_engine.core",
-    "auto_radar": "_transform",
+    "auto_radar": "_adaptive",
     "dual_step": "_pure",
     "epoch_step": "_pure",
-    "eval_params": "_transform",
+    "eval_params": "_evaluate",
     "init_state": "_pure",
     "migrate": "_migrations.optimizer",
-    "radar": "_transform",
+    "radar": "_radar",
     "run": "_run",
 }
 

@@ -7,24 +7,25 @@ import optax
 
 from radar_jax._engine import core
 from radar_jax._engine.core import State
+from radar_jax._engine.optimizer import check_version, method_of
 from radar_jax._engine.pytrees import Tree
-from radar_jax._transform import check_version, rule_of
 
 
 def init_state(method: optax.GradientTransformation, params: Tree) -> State:
     """The state before the first step, centred on `params`.
 
     Args:
-        method: From `radar`, `auto_radar` or `radar_jax.baselines`, not wrapped in anything.
+        method: From `radar`, `auto_radar`, `transforms.in_epochs`, `recipes` or `baselines`, not
+            wrapped in anything.
         params: Any pytree of floating-point arrays.
     """
-    return core.init(rule_of(method), params)
+    return core.init(method_of(method), params)
 
 
 def dual_step(
     method: optax.GradientTransformation, state: State, gradient: Callable[[Tree], Tree]
 ) -> State:
-    """One iteration: add a gradient to the dual sum and take the mirror step.
+    """One iteration: take a gradient and the method's inner step.
 
     This is the body of a `lax.scan` over iterations. It never moves the centre; `epoch_step` does.
 
@@ -33,9 +34,9 @@ def dual_step(
         state: The current state.
         gradient: Maps parameters to a stochastic gradient there. It is called once.
     """
-    rule = rule_of(method)
-    check_version(state, rule)
-    return core.dual_step(rule, state, gradient(rule.query(state)))
+    parts = method_of(method)
+    check_version(state, parts)
+    return core.dual_step(parts, state, gradient(parts.query(state)))
 
 
 def epoch_step(
@@ -50,7 +51,7 @@ def epoch_step(
     finite ends the call early, with `State.skipped` raised and the epoch still open.
 
     Args:
-        method: From `radar`, `auto_radar` or `baselines.eda`.
+        method: As for `init_state`, but one that has epochs.
         state: The current state.
         gradient: Maps parameters and a key to a stochastic gradient.
         key: The key of the whole run. Each step folds its number into it, as in `run`.
@@ -70,12 +71,12 @@ def epoch_step(
         >>> int(state.count), centres.shape
         (300, (2, 2))
     """
-    rule = rule_of(method)
-    if type(rule).is_epoch_over is core.Rule.is_epoch_over:
+    parts = method_of(method)
+    if type(parts).is_epoch_over is core.Method.is_epoch_over:
         raise ValueError("method has no epochs, so epoch_step would never return. Use run.")
-    check_version(state, rule)
+    check_version(state, parts)
 
     def sample(now: State) -> Tree:
-        return gradient(rule.query(now), jax.random.fold_in(key, now.count + now.skipped))
+        return gradient(parts.query(now), jax.random.fold_in(key, now.count + now.skipped))
 
-    return core.epoch_step(rule, state, sample)
+    return core.epoch_step(parts, state, sample)

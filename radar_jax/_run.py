@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _transform, _wrappers
-from radar_jax._engine import pytrees
+from radar_jax import _diagnostics
+from radar_jax._engine import loops, pytrees, wrappers
+from radar_jax._engine.optimizer import check_version
 from radar_jax._engine.pytrees import Tree
 from radar_jax._support import checks, placement
+from radar_jax.transforms import _estimate
 
 
 class RunState(NamedTuple):
@@ -64,6 +66,9 @@ def run(
     and over the numbers from which the optimizer is built. Step t uses
     `jax.random.fold_in(key, t)`, so resuming with the same key repeats one longer run exactly.
 
+    `jax.jvp` and `jax.grad` go through it. Reverse mode keeps about 2√`steps` states, and with
+    `metrics` 2√(`steps` · `trace_points`), and computes the others again.
+
     Like `lax.scan` on a new function, each call compiles, and keeps nothing afterwards. To compile
     once for many calls, put it in a function of what varies and `jax.jit` that.
 
@@ -96,8 +101,8 @@ def run(
     if (gradient is None) == (loss is None) or (loss is None) != (sampler is None):
         raise ValueError("Pass either gradient, or both loss and sampler.")
     state = start if isinstance(start, RunState) else begin(optimizer, start)
-    for inner in _wrappers.find_states(state.opt_state):
-        _transform.check_version(inner)
+    for inner in wrappers.find_states(state.opt_state):
+        check_version(inner)
     stops = checkpoints(steps, trace_points if metrics else 1)
 
     def one_step(state: RunState, key: jax.Array) -> RunState:
@@ -108,9 +113,7 @@ def run(
 
     # JAX holds a program as long as its function, so this one goes with the call.
     result = jax.jit(lambda state, key: _loop(one_step, metrics, stops, state, key))(state, key)
-    _transform.warn_if_skipped(result.skipped)
-    for inner in _wrappers.find_states(result.state.opt_state):
-        _transform.warn_if_drifted(inner)
+    _diagnostics.warn(result.state.opt_state)
     return result
 
 
@@ -122,7 +125,7 @@ def _loop(
     key: jax.Array,
 ) -> RunResult:
     def stretch(state: RunState, length: jax.Array) -> tuple[RunState, Tree]:
-        state = jax.lax.fori_loop(0, length, lambda _, now: one_step(now, key), state)
+        state = loops.repeat(lambda now: one_step(now, key), length, int(lengths.max()), state)
         return state, metrics(estimate(state), state) if metrics else None
 
     if placement.is_in_shard_map():
@@ -159,17 +162,15 @@ def _advance(
     update = optax.with_extra_args_support(optimizer).update
     updates, opt_state = update(grads, state.opt_state, state.params, **extras)
     params = optax.apply_updates(state.params, updates)
-    return RunState(params, _wrappers.clear_accumulators(opt_state), state.step + 1)
+    return RunState(params, wrappers.clear_accumulators(opt_state), state.step + 1)
 
 
 def estimate(state: RunState) -> Tree:
-    if not _wrappers.find_states(state.opt_state):
-        return state.params
-    return _transform.eval_params(state.opt_state, state.params)
+    return _estimate.estimate(state.opt_state, state.params)
 
 
 def skipped(state: RunState) -> jax.Array:
-    counts = [inner.skipped for inner in _wrappers.find_states(state.opt_state)]
+    counts = [inner.skipped for inner in wrappers.find_states(state.opt_state)]
     return sum(counts, jnp.zeros((), jnp.int32))
 
 

@@ -1,19 +1,24 @@
 """The methods that the paper compares RADAR with. All work with `run` and `eval_params`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from radar_jax import _transform, geometry
 from radar_jax._engine import core, norms, pytrees
-from radar_jax._engine.core import State, Step
+from radar_jax._engine.core import State, Sum
+from radar_jax._engine.optimizer import from_method
 from radar_jax._engine.pytrees import Tree
+from radar_jax._radar import radar
 from radar_jax._support import checks, placement
 from radar_jax._support.arithmetic import Scalar
+from radar_jax.geometry import l1
 from radar_jax.schedules import Schedule
+from radar_jax.transforms import dual_averaging
+from radar_jax.transforms._mirror import MirrorState
 
 __all__ = ["eda", "projected_sgd", "rda"]
 
@@ -28,7 +33,7 @@ def rda(
     """
     checks.check_at_least("penalty", penalty, 0)
     checks.check_positive("step_size", step_size)
-    return _transform.from_rule(_Rda(penalty, step_size, _transform.checked_exponent(q)))
+    return from_method(_Rda(penalty, step_size, norms.checked_exponent(q)))
 
 
 def projected_sgd(*, radius: Scalar, convexity: Scalar) -> optax.GradientTransformationExtraArgs:
@@ -38,7 +43,7 @@ def projected_sgd(*, radius: Scalar, convexity: Scalar) -> optax.GradientTransfo
     """
     checks.check_positive("radius", radius)
     checks.check_positive("convexity", convexity)
-    return _transform.from_rule(_ProjectedSgd(radius, convexity))
+    return from_method(_ProjectedSgd(radius, convexity))
 
 
 def eda(
@@ -47,34 +52,29 @@ def eda(
     """Epoch dual averaging: `radar` on the same schedule, but with one penalty throughout."""
     checks.check_at_least("penalty", penalty, 0)
     penalties = penalty * np.ones(np.shape(schedule.penalties))
-    return _transform.radar(schedule._replace(penalties=penalties), q)
+    return radar(schedule._replace(penalties=penalties), q)
 
 
-class _SingleEpoch(core.Rule):
-    geometry = geometry.l1()
-
-    def init(self, centre: Tree, params: Tree) -> core.IterateIsEstimate:
-        return core.IterateIsEstimate()
+class _SingleEpoch(core.Method):
+    def start(self, state: State) -> State:
+        # Released checkpoints hold both sums, though neither method reads `moves`.
+        dual, moves = Sum.empty(state.centre), Sum.empty(state.centre)
+        return state._replace(dual=dual, moves=moves, memory=core.IterateIsEstimate())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Rda(_SingleEpoch):
+    """Composite dual averaging with no ball, centred on zero."""
+
     penalty: Scalar
     step_size: Scalar
     q: Scalar | None
 
-    def step(self, state: State, grads: Tree) -> Step:
-        count = state.epoch_count.astype(pytrees.scalar_dtype(grads))
-        q = norms.exponent(self.q, self.geometry, grads)
-        dual = state.dual.add(grads)
-        shrunk = jax.tree.map(
-            lambda mu: self.geometry.shrink(mu, count * self.penalty), dual.value()
-        )
-        parts = norms.split(self.geometry, shrunk)
-        norm = norms.power_norm(parts.magnitudes, q)
-        distance = self.step_size / jnp.sqrt(count) * norm / (q - 1)
-        iterate = pytrees.scale(-distance, norms.steepest(parts, norm, q))
-        return Step(dual, state.memory, jnp.isfinite(distance), lambda _: iterate)
+    def step(self, state: State, grads: Tree, **extras: Any) -> State:
+        step = dual_averaging(self.step_size, None, self.q, penalty=self.penalty)
+        zero = pytrees.zeros_like(grads)
+        iterate, inner = step.update(grads, MirrorState(state.epoch_count, zero, state.dual), zero)
+        return state._replace(iterate=iterate, dual=inner.dual)  # type: ignore[union-attr]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,27 +82,28 @@ class _ProjectedSgd(_SingleEpoch):
     radius: Scalar
     convexity: Scalar
 
-    def step(self, state: State, grads: Tree) -> Step:
-        size = 1 / (self.convexity * state.epoch_count.astype(pytrees.scalar_dtype(grads)))
-        moved = jax.tree.map(lambda x, g: x - size * g, state.iterate, grads)
-        level = _projection_level(moved, self.radius)
-        iterate = jax.tree.map(lambda x: self.geometry.shrink(x, level), moved)
-        return Step(state.dual, state.memory, jnp.isfinite(level), lambda _: iterate)
+    def step(self, state: State, grads: Tree, **extras: Any) -> State:
+        size = 1 / (self.convexity * (state.epoch_count + 1).astype(pytrees.scalar_dtype(grads)))
+        moved = norms.split(l1(), optax.tree.add_scale(state.iterate, -size, grads))
+        level = _projection_level(moved.magnitudes, self.radius)
+        return state._replace(iterate=moved.rebuild(lambda m: jnp.maximum(m - level, 0)))
 
 
-def _projection_level(point: Tree, radius: Scalar) -> jax.Array:
+def _projection_level(magnitudes: Tree, radius: Scalar) -> jax.Array:
     """The soft threshold that leaves an l1 norm of `radius`, by Newton's method from below.
 
     `optax.projections` sorts instead, which takes twenty times as long at d = 20,000.
     """
-    dtype = pytrees.scalar_dtype(point)
+    dtype = pytrees.scalar_dtype(magnitudes)
 
-    def improve(levels: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        level = levels[1]
-        excess = pytrees.sum_of(lambda x: jnp.maximum(jnp.abs(x) - level, 0), point) - radius
-        above = pytrees.sum_of(lambda x: (jnp.abs(x) > level).astype(dtype), point)
-        return level, level + jnp.maximum(excess, 0).astype(dtype) / jnp.maximum(above, 1)
+    def newton(level: jax.Array, magnitudes: Tree, radius: Scalar) -> jax.Array:
+        excess = pytrees.sum_of(lambda m: jnp.maximum(m - level, 0), magnitudes) - radius
+        above = pytrees.sum_of(lambda m: (m > level).astype(dtype), magnitudes)
+        return level + excess.astype(dtype) / jnp.maximum(above, 1)
 
-    start = jnp.array(-1, dtype), jnp.array(0, dtype)
-    start = placement.varying_with(start, point, radius)
-    return jax.lax.while_loop(lambda levels: levels[1] > levels[0], improve, start)[1]
+    fixed = jax.lax.stop_gradient((magnitudes, radius))
+    start = placement.varying_with((jnp.array(-1, dtype), jnp.array(0, dtype)), fixed)
+    level, _ = jax.lax.while_loop(
+        lambda levels: levels[1] > levels[0], lambda x: (x[1], newton(x[1], *fixed)), start
+    )
+    return jnp.maximum(newton(level, magnitudes, radius), 0)  # this last step has the derivative

@@ -13,7 +13,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from radar_jax import _run, _transform, _wrappers
+from radar_jax import _diagnostics, _run
+from radar_jax._engine import wrappers
 from radar_jax._engine.pytrees import Tree
 from radar_jax._run import RunState
 from radar_jax._support import checks
@@ -258,8 +259,8 @@ def _compile(
             states, record = stretch_all(states, numbers, key, ends)
             records.append(jax.device_get(record))
             tick(int(span[1] - span[0]))
-        counts = [inner.skipped for inner in _wrappers.find_states(states)]
-        _transform.warn_if_skipped(sum(np.sum(count) for count in jax.device_get(counts)))
+        counts = [inner.skipped for inner in wrappers.find_states(states)]
+        _diagnostics.warn_if_skipped(sum(np.sum(count) for count in jax.device_get(counts)))
         return [np.stack(job_records, axis=-1) for job_records in zip(*records, strict=True)]
 
     return run_chunk

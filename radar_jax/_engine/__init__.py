@@ -1,1 +1,1 @@
-"""Dual averaging in epochs: the state, its steps, and norms over pytrees."""
+"""What every optimizer shares: the state, its guarded step, loops, and norms over pytrees."""

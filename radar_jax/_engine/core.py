@@ -1,20 +1,20 @@
-"""The engine: dual averaging in epochs. A `Rule` makes it one algorithm or another."""
+"""The state that every optimizer shares, and the guards around a step."""
 
 import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 
 from radar_jax._engine import pytrees
+from radar_jax._engine.loops import when
 from radar_jax._engine.pytrees import Tree
 from radar_jax._support import placement
-from radar_jax.geometry import Geometry
 
 _SETTLE_EVERY = 4096
+_HEADROOM = 1024  # a gradient counts as finite only if this many times its sum is
 
 
 class Sum(NamedTuple):
@@ -22,6 +22,10 @@ class Sum(NamedTuple):
 
     settled: Tree
     recent: Tree
+
+    @classmethod
+    def empty(cls, like: Tree) -> "Sum":
+        return cls(pytrees.zeros_like(like), pytrees.zeros_like(like))
 
     def value(self) -> Tree:
         return pytrees.add(self.settled, self.recent)
@@ -44,8 +48,8 @@ class State(NamedTuple):
         epoch_count: Iterations taken in the current epoch.
         centre: The centre of the current epoch.
         iterate: The latest iterate.
-        dual: Internal: the sum of the gradients.
-        moves: Internal: the sum of the epoch's iterates, measured from the centre, or None.
+        dual: Internal: the sum of the gradients, or the state of `in_epochs`' inner transform.
+        moves: Internal: the sum of the epoch's estimates, measured from the centre, or None.
         memory: Internal: whatever else the method keeps.
     """
 
@@ -56,7 +60,7 @@ class State(NamedTuple):
     epoch_count: jax.Array
     centre: Tree
     iterate: Tree
-    dual: Sum
+    dual: Any
     moves: Any
     memory: Any
 
@@ -65,55 +69,43 @@ class IterateIsEstimate(NamedTuple):
     """The memory of a method whose answer is its latest iterate."""
 
 
-class Step(NamedTuple):
-    dual: Sum
-    memory: Any
-    is_finite: jax.Array
-    mirror: Callable[[State], Tree]  # the next iterate, from the state with the fields above
+class Method(abc.ABC):
+    """An optimizer taken apart at its epochs' ends, where the pure functions pause it.
 
-
-class Restart(NamedTuple):
-    centre: Tree
-    iterate: Tree
-    dual: Tree
-    memory: Any
-
-
-class Rule(abc.ABC):
-    """What differs between methods. The defaults describe one endless epoch.
-
-    A rule is a dataclass of its settings. Floats and arrays among them may be traced; the rest
-    must be hashable, and select the compiled program.
+    The functions below keep the counters and skip bad gradients. The defaults describe one endless
+    epoch.
     """
 
-    geometry: Geometry
-    format_version: ClassVar[int] = 1  # of the state, with this rule's memory
-    sums_moves: ClassVar[bool] = True  # if not, `moves` is None and the rule keeps its own mean
-
-    def init(self, centre: Tree, params: Tree) -> Any:
-        """The first `memory`. `centre` is `params` in the state's precision.
-
-        Keep it to finite numbers, with no booleans: `optax.lookahead` does arithmetic on it.
-        """
-        return ()
+    format_version: ClassVar[int] = 1
+    # A dataclass of numbers and hashable settings, with no user's function and no use for optax's
+    # extra arguments, shares one compiled program with others of its form.
+    is_plain_data: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def step(self, state: State, grads: Tree) -> Step:
-        """Add to the dual sum and take the mirror step. The counters include this step."""
+    def start(self, state: State) -> State:
+        """Fill `dual`, `moves` and `memory`. `optax.lookahead` needs finite numbers there."""
+
+    @abc.abstractmethod
+    def step(self, state: State, grads: Tree, **extras: Any) -> State:
+        """Take in a finite gradient. The counters do not include it yet."""
 
     def is_unsettled(self, state: State) -> jax.Array:
         return state.epoch_count % _SETTLE_EVERY == _SETTLE_EVERY - 1
 
     def settle(self, state: State) -> State:
-        """Take in the sums' recent parts. One float32 stops growing after 2**24 equal terms."""
-        return state._replace(dual=state.dual.settle(), moves=state.moves.settle())
+        """Fold in every sum's recent part. One float32 stops growing after 2**24 equal terms."""
+
+        def is_sum(node: Any) -> bool:
+            return isinstance(node, Sum)
+
+        return jax.tree.map(lambda x: x.settle() if is_sum(x) else x, state, is_leaf=is_sum)
 
     def is_epoch_over(self, state: State) -> jax.Array:
         return jnp.zeros((), bool)
 
-    def restart(self, state: State, mean: Tree) -> Restart:
-        """Set up the next epoch from the mean of this one's iterates, if the engine sums them."""
-        return Restart(mean, mean, pytrees.zeros_like(mean), state.memory)
+    def next_epoch(self, state: State) -> State:
+        """Move the centre. The counters are still those of the epoch that ends."""
+        return state
 
     def is_finished(self, state: State) -> jax.Array:
         return jnp.zeros((), bool)
@@ -130,119 +122,73 @@ def estimate(state: State) -> Tree:
     return getattr(state.memory, "estimate", state.centre)  # where auto_radar's format 1 has it
 
 
-def init(rule: Rule, params: Tree) -> State:
+def init(method: Method, params: Tree) -> State:
     """The first state. It holds the values of `params`, so abstract ones leave it abstract."""
     if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
-        return jax.eval_shape(lambda params: init(rule, params), params)
+        return jax.eval_shape(lambda params: init(method, params), params)
     # Outside jit, even the fill value of jnp.zeros counts as a transfer.
     with jax.transfer_guard_host_to_device("allow"):
-        return placement.varying_with(_first_state(rule, params), vars(rule))
+        counters = [jnp.array(n, jnp.int32) for n in (method.format_version, 0, 0, 0, 0)]
+        points = pytrees.widened(params), pytrees.widened(params)
+        state = method.start(State._make([*counters, *points, None, None, ()]))
+        return placement.varying_with(state, vars(method))
 
 
-def _first_state(rule: Rule, params: Tree) -> State:
-    def own_copy(leaf: Any) -> jax.Array:
-        dtype = jnp.result_type(leaf)
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(f"params must be real floating-point arrays, got dtype {dtype}.")
-        return jnp.array(leaf, jnp.promote_types(dtype, jnp.float32), copy=True)
-
-    def empty_sum() -> Sum:
-        return Sum(pytrees.zeros_like(centre), pytrees.zeros_like(centre))
-
-    # No two leaves share a buffer, with each other or with params, so all can be donated.
-    centre = jax.tree.map(own_copy, params)
-    jax.tree.map(lambda x: rule.geometry.check(x.shape), centre)
-    return State(
-        format_version=jnp.array(rule.format_version, jnp.int32),
-        count=jnp.zeros((), jnp.int32),
-        skipped=jnp.zeros((), jnp.int32),
-        epoch=jnp.zeros((), jnp.int32),
-        epoch_count=jnp.zeros((), jnp.int32),
-        centre=centre,
-        iterate=jax.tree.map(own_copy, params),
-        dual=empty_sum(),
-        moves=empty_sum() if rule.sums_moves else None,
-        memory=rule.init(centre, params),
-    )
+def dual_step(method: Method, state: State, grads: Tree) -> State:
+    state, is_taken = _guarded_step(method, state, grads)
+    return when(is_taken & method.is_unsettled(state), method.settle, state)
 
 
-def dual_step(rule: Rule, state: State, grads: Tree) -> State:
-    state, is_taken = _iterate(rule, state, grads)
-    return pytrees.when(is_taken & rule.is_unsettled(state), rule.settle, state)
-
-
-def step(rule: Rule, state: State, grads: Tree) -> State:
+def step(method: Method, state: State, grads: Tree, **extras: Any) -> State:
     """`dual_step`, then the end of the epoch if it is due. One test guards both."""
 
     def tidy(state: State) -> State:
-        return pytrees.when(is_due, lambda state: _end_epoch(rule, state), rule.settle(state))
+        return when(is_due, lambda state: _end_epoch(method, state), method.settle(state))
 
-    state, is_taken = _iterate(rule, state, grads)
-    is_due = is_taken & _is_due(rule, state)
-    return pytrees.when(is_due | (is_taken & rule.is_unsettled(state)), tidy, state)
+    state, is_taken = _guarded_step(method, state, grads, **extras)
+    is_due = is_taken & _is_due(method, state)
+    return when(is_due | (is_taken & method.is_unsettled(state)), tidy, state)
 
 
-def epoch_step(rule: Rule, state: State, gradient: Callable[[State], Tree]) -> State:
+def epoch_step(method: Method, state: State, gradient: Callable[[State], Tree]) -> State:
     """Iterate to the end of the epoch. A skipped gradient returns early, so this cannot hang."""
 
     def goes_on(now: State) -> jax.Array:
-        return ~(_is_due(rule, now) | rule.is_finished(now)) & (now.skipped == state.skipped)
+        return ~(_is_due(method, now) | method.is_finished(now)) & (now.skipped == state.skipped)
+
+    def advance(now: State) -> State:
+        return dual_step(method, now, gradient(now))
 
     if placement.is_in_shard_map():
-        state = placement.varying_with(state, gradient(state), vars(rule))
-    last = jax.lax.while_loop(goes_on, lambda now: dual_step(rule, now, gradient(now)), state)
-    return pytrees.when(_is_due(rule, last), lambda state: _end_epoch(rule, state), last)
+        state = placement.varying_with(state, advance(state))
+    last = jax.lax.while_loop(goes_on, advance, state)
+    return when(_is_due(method, last), lambda state: _end_epoch(method, state), last)
 
 
-def _iterate(rule: Rule, state: State, grads: Tree) -> tuple[State, jax.Array]:
+def _guarded_step(
+    method: Method, state: State, grads: Tree, **extras: Any
+) -> tuple[State, jax.Array]:
     """The next state, and whether the gradient was used."""
-    check_like("gradients", grads, state.centre)
-    state = placement.varying_with(state, grads, vars(rule))
-    grads = pytrees.cast_like(grads, state.centre)
-    counted = state._replace(
-        count=jnp.asarray(optax.safe_increment(state.count)), epoch_count=state.epoch_count + 1
-    )
-    step = rule.step(counted, grads)
-    stepped = counted._replace(dual=step.dual, memory=step.memory)
+    pytrees.check_like("gradients", grads, state.centre)
+    state = placement.varying_with(state, grads, vars(method))
+    grads = pytrees.compiled(pytrees.cast_like(grads, state.centre))
+    is_running = ~method.is_finished(state)
+    is_finite = jnp.isfinite(_HEADROOM * sum(map(jnp.sum, jax.tree.leaves(grads))))
+    is_taken = is_running & is_finite & (state.format_version == method.format_version)
 
-    is_running = ~rule.is_finished(state)
-    is_taken = is_running & step.is_finite & (state.format_version == rule.format_version)
-    state = pytrees.select(is_taken, pytrees.cast_like(stepped, state), state)
-    iterate = pytrees.select(
-        is_taken, pytrees.cast_like(step.mirror(state), state.iterate), state.iterate
-    )
-    move = jax.tree.map(lambda x, y: jnp.where(is_taken, x - y, 0), iterate, state.centre)
-    moves = state.moves.add(move) if rule.sums_moves else None
-    skipped = state.skipped + (is_running & ~is_taken)
-    return state._replace(iterate=iterate, moves=moves, skipped=skipped), is_taken
+    def take(state: State) -> State:
+        return method.step(state, grads, **extras)._replace(
+            count=optax.safe_increment(state.count), epoch_count=state.epoch_count + 1
+        )
+
+    state = when(is_taken, take, state, usually=True)
+    return state._replace(skipped=state.skipped + (is_running & ~is_taken)), is_taken
 
 
-def _end_epoch(rule: Rule, state: State) -> State:
-    mean, zeros = None, pytrees.zeros_like(state.centre)
-    if rule.sums_moves:
-        length = state.epoch_count.astype(pytrees.scalar_dtype(state.centre))
-        mean = jax.tree.map(lambda y, moved: y + moved / length, state.centre, state.moves.value())
-    restart = rule.restart(state, mean)
-    return state._replace(
-        epoch=state.epoch + 1,
-        epoch_count=jnp.zeros_like(state.epoch_count),
-        centre=restart.centre,
-        iterate=restart.iterate,
-        dual=Sum(restart.dual, zeros),
-        moves=Sum(zeros, zeros) if rule.sums_moves else None,
-        memory=restart.memory,
-    )
+def _end_epoch(method: Method, state: State) -> State:
+    restarted = method.next_epoch(state)
+    return restarted._replace(epoch=state.epoch + 1, epoch_count=jnp.zeros_like(state.epoch_count))
 
 
-def _is_due(rule: Rule, state: State) -> jax.Array:
-    return (state.epoch_count > 0) & rule.is_epoch_over(state)
-
-
-def check_like(name: str, tree: Tree, centre: Tree) -> None:
-    """Refuse a tree that would otherwise be broadcast against the state."""
-    chex.assert_trees_all_equal_shapes(
-        jax.tree.map(jnp.asarray, tree),
-        centre,
-        custom_message=f"The {name} must have the shapes of the parameters given to init",
-        exception_type=ValueError,
-    )
+def _is_due(method: Method, state: State) -> jax.Array:
+    return (state.epoch_count > 0) & method.is_epoch_over(state)

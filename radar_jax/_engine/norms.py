@@ -1,21 +1,57 @@
-"""A geometry's norm over a pytree, and the mirror step that all geometries share."""
+"""A geometry's magnitudes and norms over a pytree."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from radar_jax._engine import pytrees
 from radar_jax._engine.pytrees import Tree
-from radar_jax._support.arithmetic import Scalar, divide
-from radar_jax.geometry import Geometry
+from radar_jax._support import checks
+from radar_jax._support.arithmetic import Scalar, divide, root
+from radar_jax.geometry import Geometry, l1
+
+Geometries: TypeAlias = Any  # one for all leaves, or a pytree prefix of the parameters
 
 
-def count(geometry: Geometry, tree: Tree) -> int:
+def checked_geometry(geometry: Geometries) -> Geometries:
+    if geometry is None:
+        return l1()
+    leaves = jax.tree.leaves(geometry, is_leaf=_is_geometry)
+    if not leaves or not all(map(_is_geometry, leaves)):
+        raise TypeError(
+            f"geometry must be a radar_jax.geometry.Geometry or a pytree of them, got {geometry!r}."
+        )
+    return geometry
+
+
+def checked_exponent(q: Scalar | None) -> Scalar | None:
+    if q is not None:
+        checks.check_scalar("q", q)
+        checks.check_at_least("q", q, 2)
+    return q.item() if isinstance(q, np.generic) else q
+
+
+def is_l1(geometry: Geometries) -> bool:
+    return all(type(each) is Geometry for each in jax.tree.leaves(geometry, is_leaf=_is_geometry))
+
+
+def check_shapes(geometry: Geometries, tree: Tree) -> None:
+    for kind, leaf in _pairs(geometry, tree):
+        kind.check(jnp.shape(leaf))
+
+
+def count(geometry: Geometries, tree: Tree) -> int:
     """The dimension d of the theory: how many magnitudes there are to choose from."""
-    return max(sum(geometry.count(x.shape) for x in jax.tree.leaves(tree)), 1)
+    return max(sum(kind.count(jnp.shape(leaf)) for kind, leaf in _pairs(geometry, tree)), 1)
+
+
+def exponent(q: Scalar | None, geometry: Geometries, tree: Tree) -> Scalar:
+    """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
+    return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
 
 
 class Split(NamedTuple):
@@ -31,30 +67,33 @@ class Split(NamedTuple):
         )
 
 
-def split(geometry: Geometry, tree: Tree) -> Split:
-    leaves, structure = jax.tree.flatten(tree)
-    parts = [geometry.split(leaf) for leaf in leaves]
-    return Split(*(jax.tree.unflatten(structure, [part[i] for part in parts]) for i in range(2)))
+def split(geometry: Geometries, tree: Tree) -> Split:
+    parts = [kind.split(jnp.asarray(leaf)) for kind, leaf in _pairs(geometry, tree)]
+    return Split(*(jax.tree.structure(tree).unflatten(p[i] for p in parts) for i in range(2)))
 
 
-def subgradient(geometry: Geometry, tree: Tree) -> Tree:
-    """The norm's smallest subgradient: for l1, the sign."""
-    return split(geometry, tree).rebuild(jnp.ones_like)
-
-
-def exponent(q: Scalar | None, geometry: Geometry, tree: Tree) -> Scalar:
-    """The dual exponent. A Python integer lets XLA take powers by repeated squaring."""
-    return max(2, round(2 * math.log(count(geometry, tree)))) if q is None else q
-
-
-def power_norm(magnitudes: Tree, power: Scalar, peak: jax.Array | None = None) -> jax.Array:
-    """The norm of a pytree's entries. `peak` is the largest, if the caller has it."""
-    peak = pytrees.largest(magnitudes) if peak is None else peak  # 80 ** 20 overflows float32
+def power_norm(tree: Tree, power: Scalar) -> jax.Array:
+    """The norm of a pytree's entries."""
+    magnitudes = pytrees.compiled(jax.tree.map(jnp.abs, tree))
+    peak = jax.lax.stop_gradient(pytrees.largest(magnitudes))  # 80 ** 20 overflows float32
     inverse = divide(1, peak)
-    return peak * pytrees.sum_of(lambda m: jnp.abs(m * inverse) ** power, magnitudes) ** (1 / power)
+    return peak * root(pytrees.sum_of(lambda m: (m * inverse) ** power, magnitudes), power)
 
 
-def steepest(parts: Split, norm: jax.Array, q: Scalar) -> Tree:
-    """The direction of unit p-norm that is best aligned with a dual vector of the given q-norm."""
-    inverse = divide(1, norm)
-    return parts.rebuild(lambda m: (m * inverse) ** (q - 1))
+def _is_geometry(node: Any) -> bool:
+    return isinstance(node, Geometry)
+
+
+def _pairs(geometry: Geometries, tree: Tree) -> list[tuple[Geometry, Any]]:
+    """Each leaf of `tree`, with its geometry."""
+    if not jax.tree.leaves(tree):
+        return []
+    kinds, structure = jax.tree.flatten(geometry, is_leaf=_is_geometry)
+    try:
+        parts = structure.flatten_up_to(tree)
+    except ValueError as error:
+        raise ValueError(
+            f"geometry has the structure {structure}, which is no prefix of the parameters', "
+            f"{jax.tree.structure(tree)}."
+        ) from error
+    return [(k, x) for k, part in zip(kinds, parts, strict=True) for x in jax.tree.leaves(part)]

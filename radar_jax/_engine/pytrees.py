@@ -1,9 +1,10 @@
-"""Arithmetic and control flow over pytrees."""
+"""Arithmetic over pytrees."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -16,22 +17,28 @@ T = TypeVar("T")
 
 def sum_of(term: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
     """Sum `term` over every entry of every leaf. Nothing is ravelled, so shardings survive."""
-    parts = [jnp.sum(_compiled(part)) for part in jax.tree.leaves(jax.tree.map(term, *trees))]
+    parts = [jnp.sum(part) for part in jax.tree.leaves(compiled(jax.tree.map(term, *trees)))]
     return functools.reduce(jnp.add, parts) if parts else jnp.zeros((), jnp.float32)
 
 
-def _compiled(x: jax.Array) -> jax.Array:
-    """The identity, in a form that keeps the arithmetic before it out of a following sum.
+def compiled(tree: Tree) -> Tree:
+    """The identity, in a form that has XLA compile the arithmetic before it as an ordinary loop.
 
-    On the CPU, XLA hands a sum and the products that feed it to a library that interprets them, up
-    to ten times slower than its own loops. The library cannot take a `where`.
+    On the CPU, XLA hands plain arithmetic to a library that interprets it or to a tiled emitter,
+    up to ten times slower than its own loops. The first takes no `where`, and the second no
+    broadcast constant.
     """
-    return jnp.where(x == 0, jnp.zeros_like(x), x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    def identity(x: jax.Array) -> jax.Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.where(x != x, x + 1, x) if is_float else x
+
+    return jax.tree.map(identity, tree)
 
 
-def largest(tree: Tree) -> jax.Array:
-    """The largest absolute entry, or zero when there is none."""
-    parts = [jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if leaf.size]
+def largest(magnitudes: Tree) -> jax.Array:
+    """The largest entry, or zero when there is none."""
+    parts = [jnp.max(leaf) for leaf in jax.tree.leaves(magnitudes) if leaf.size]
     return functools.reduce(jnp.maximum, parts) if parts else jnp.zeros((), jnp.float32)
 
 
@@ -45,6 +52,32 @@ def scale(factor: Scalar, tree: Tree) -> Tree:
 
 def add(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(jnp.add, first, second)
+
+
+def subtract(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, first, second)
+
+
+def widened(params: Tree) -> Tree:
+    """A copy in float32 or wider. It shares no buffer with `params`, so both can be donated."""
+
+    def widen(leaf: Any) -> jax.Array:
+        dtype = jnp.result_type(leaf)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"params must be real floating-point arrays, got dtype {dtype}.")
+        return jnp.array(leaf, jnp.promote_types(dtype, jnp.float32), copy=True)
+
+    return jax.tree.map(widen, params)
+
+
+def check_like(name: str, tree: Tree, params: Tree) -> None:
+    """Refuse a tree that would otherwise be broadcast against the state."""
+    chex.assert_trees_all_equal_shapes(
+        jax.tree.map(jnp.asarray, tree),
+        params,
+        custom_message=f"The {name} must have the shapes of the parameters given to init",
+        exception_type=ValueError,
+    )
 
 
 def unzip(function: Callable[..., tuple[Any, Any]], *trees: Tree) -> tuple[Tree, Tree]:
@@ -69,18 +102,3 @@ def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
 def scalar_dtype(tree: Tree) -> jnp.dtype:
     """The widest dtype among the leaves, and at least float32."""
     return jnp.result_type(jnp.float32, *jax.tree.leaves(tree))
-
-
-def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
-    """Apply `change` only if `flag` holds.
-
-    A loop of at most one turn stands in for `lax.cond`, which copies every operand on the CPU
-    and, under `vmap`, runs its branch at every step.
-    """
-
-    def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.zeros_like(carry[0]), cast_like(change(carry[1]), carry[1])
-
-    return jax.lax.while_loop(lambda carry: carry[0], once, placement.varying_with((flag, value)))[
-        1
-    ]

@@ -14,6 +14,13 @@ def divide(numerator: Scalar, denominator: jax.Array) -> jax.Array:
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
+def root(x: jax.Array, degree: Scalar = 2) -> jax.Array:
+    """The root of a non-negative number, with a derivative of zero, not infinity, at zero."""
+    safe = jnp.where(x == 0, 1, x)
+    is_square = isinstance(degree, int) and degree == 2
+    return jnp.where(x == 0, 0, jnp.sqrt(safe) if is_square else safe ** (1 / degree))
+
+
 def mean_weight(memory: Scalar, count: jax.Array) -> jax.Array:
     """The weight of term `count` in a running mean that weights term t as t ** (memory - 1)."""
     return memory / (jnp.maximum(count, 1) + memory - 1)

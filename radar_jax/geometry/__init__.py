@@ -1,6 +1,7 @@
 """What a model is sparse in: entries, groups or singular values.
 
-Pass one as `geometry=` to `radar` or `auto_radar`. It applies to every leaf of the parameters.
+Pass one as `geometry=`, and it applies to every leaf of the parameters. `radar` and the transforms
+also take a pytree of them, such as `{"weights": rows(), "bias": l1()}`.
 """
 
 import numpy as np

@@ -13,26 +13,48 @@ import jax.numpy as jnp
 import numpy as np
 
 from radar_jax._support import placement
-from radar_jax._support.arithmetic import Scalar, divide
+from radar_jax._support.arithmetic import Scalar, divide, root
+from radar_jax.geometry._svd import svd
 
 Rebuild = Callable[[jax.Array], jax.Array]
 
 
 class Geometry:
-    """The structure that a model is sparse in. Make one with `radar_jax.geometry`.
+    """The structure that a model is sparse in. This base class is the l1 norm.
 
-    This base class is the l1 norm. Its methods are internal and may change between releases.
+    For another, subclass it and override `split`. The norm is then the sum of the magnitudes, and
+    the prox function their p-norm. Do not change an instance after its first use. Methods other
+    than these three are internal.
+
+    Example:
+        >>> import jax.numpy as jnp, radar_jax
+        >>> class Columns(radar_jax.geometry.Geometry):
+        ...     def split(self, x):
+        ...         lengths, rebuild = radar_jax.geometry.rows().split(x.T)
+        ...         return lengths, lambda new: rebuild(new).T
+        >>> keep = radar_jax.transforms.keep_largest(1, geometry=Columns())
+        >>> print(keep(jnp.triu(jnp.ones((2, 2)))))
+        [[0. 1.]
+         [0. 1.]]
     """
 
+    def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
+        """The non-negative magnitudes of `x`, and a function that rebuilds it with new ones.
+
+        The parts of `x` must be orthogonal, each with its magnitude as its Euclidean length. A part
+        that is zero has no direction, and must be rebuilt as zero.
+        """
+        return jnp.abs(x), lambda new: jnp.where(x == 0, 0, jnp.where(x > 0, new, 0 - new))
+
     def check(self, shape: tuple[int, ...]) -> None:
-        """Raise if an array of this shape has no such structure."""
+        """Raise a `ValueError` if an array of this shape has no such structure. Optional."""
 
     def count(self, shape: tuple[int, ...]) -> int:
-        """The number of magnitudes."""
-        return math.prod(shape)
-
-    def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
-        return jnp.abs(x), lambda new: jnp.where(x == 0, 0, jnp.where(x > 0, new, -new))
+        """The number of magnitudes. By default it is read off `split`."""
+        if type(self).split is Geometry.split:
+            return math.prod(shape)
+        like = jax.ShapeDtypeStruct(shape, jnp.float32)
+        return int(jax.eval_shape(lambda x: self.split(x)[0], like).size)
 
     def shrink(self, x: jax.Array, level: Scalar) -> jax.Array:
         """Lower every magnitude by `level`, stopping at zero."""
@@ -78,9 +100,10 @@ class _Blocks(_Composite):
         raise NotImplementedError
 
     def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
-        peak = jnp.max(jnp.abs(x), initial=0)  # squares of raw entries would overflow
+        # Squares of raw entries would overflow.
+        peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
         unit = divide(x, peak)
-        lengths = jnp.sqrt(self.gather(unit * unit))
+        lengths = root(self.gather(unit * unit))
         return peak * lengths, lambda new: unit * self.spread(divide(new, lengths), x.ndim)
 
     def typical(self, x: jax.Array) -> jax.Array:
@@ -156,7 +179,7 @@ class LowRank(_Composite):
             return jnp.zeros(0, x.dtype), lambda _: x
         finite = jnp.all(jnp.isfinite(x))  # LAPACK must not see NaN, but the caller must
         whole = placement.replicated(jnp.where(finite, x, 0))
-        left, values, right = jnp.linalg.svd(whole, full_matrices=False)
+        left, values, right = svd(whole)
         # Below rounding level the singular vectors are arbitrary.
         is_real = values > jnp.finfo(x.dtype).eps * max(x.shape) * values[0]
 
@@ -185,5 +208,5 @@ def _require_matrix(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(
             f"geometry.{name}() needs every parameter to be a matrix, but one has shape {shape}. "
-            "Give the other parameters their own optimizer with optax.partition."
+            "Give the other parameters their own geometry, or optimizer with optax.partition."
         )

@@ -37,6 +37,8 @@ class Memory(NamedTuple):
     candidates: jax.Array  # how many coordinates are well seen
     threshold: jax.Array  # on the dual sum, in deviations
 
+    FORMAT_VERSION = 2  # type: ignore[misc]
+
     @classmethod
     def first(cls, centre: Tree) -> "Memory":
         def zeros(count: int) -> list[jax.Array]:

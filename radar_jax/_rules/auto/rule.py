@@ -1,12 +1,13 @@
 """Dual averaging, centred anew at every step, whose step and penalty follow the gradients."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from radar_jax._engine import pytrees
-from radar_jax._engine.core import Restart, Rule, State, Step, Sum
+from radar_jax._engine import norms, pytrees
+from radar_jax._engine.core import Method, State, Sum
 from radar_jax._engine.pytrees import Tree
 from radar_jax._rules.auto import columns, drift, factor, observation, radius, selection
 from radar_jax._rules.auto import constants as k
@@ -17,7 +18,7 @@ from radar_jax.geometry import Geometry
 
 
 @dataclasses.dataclass(frozen=True)
-class AutoRule(Rule):
+class AutoRule(Method):
     """Gradients gather in the dual sum's recent part, and the iterate moves when it is settled."""
 
     geometry: Geometry
@@ -25,21 +26,19 @@ class AutoRule(Rule):
     steps_per_pass: Scalar | None
 
     format_version = 2
-    sums_moves = False
 
-    def init(self, centre: Tree, params: Tree) -> Memory:
-        return Memory.first(centre)
+    def start(self, state: State) -> State:
+        norms.check_shapes(self.geometry, state.centre)
+        return state._replace(dual=Sum.empty(state.centre), memory=Memory.first(state.centre))
 
     def query(self, state: State) -> Tree:
         memory: Memory = state.memory
         return pytrees.add(state.iterate, pytrees.scale(memory.dither.amplitude, memory.direction))
 
-    def step(self, state: State, grads: Tree) -> Step:
+    def step(self, state: State, grads: Tree, **extras: Any) -> State:
         memory, length = state.memory, pytrees.sum_of(jnp.abs, grads)
         watched = drift.watch(memory.drift, length, memory.dither.readings, memory.pool)
-        memory = memory._replace(drift=watched)
-        is_finite = jnp.isfinite(k.LARGEST_POOL * length)
-        return Step(state.dual.add(grads), memory, is_finite, lambda now: now.iterate)
+        return state._replace(dual=state.dual.add(grads), memory=memory._replace(drift=watched))
 
     def is_unsettled(self, state: State) -> jax.Array:
         return state.epoch_count % jnp.round(state.memory.pool).astype(jnp.int32) == 0
@@ -90,7 +89,7 @@ class AutoRule(Rule):
     def is_epoch_over(self, state: State) -> jax.Array:
         return self.is_unsettled(state) & (state.epoch_count >= state.memory.epoch_length)
 
-    def restart(self, state: State, mean: Tree) -> Restart:
+    def next_epoch(self, state: State) -> State:
         """Select the model, and set the next epoch's threshold, pool and length."""
         memory = selection.recounted(self.geometry, state.memory, state.iterate)
         levels = self._levels(memory, self._tightening(state))
@@ -105,7 +104,7 @@ class AutoRule(Rule):
             epoch_length=age / k.EPOCHS_PER_AGE,
         )
         centre = pytrees.select(is_searching, state.centre, model)
-        return Restart(centre, state.iterate, state.dual.settled, memory)
+        return state._replace(centre=centre, memory=memory)
 
     def _levels(self, memory: Memory, tightening: Scalar) -> Tree:
         """The threshold on each leaf's magnitudes."""

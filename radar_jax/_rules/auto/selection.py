@@ -69,7 +69,9 @@ def model(geometry: Geometry, memory: Memory, levels: Tree) -> Tree:
     dropped = pytrees.sum_of(lambda score: score * (score <= demand), scores)
     demand *= affordable(k.MOST_DROPPED * pytrees.sum_of(lambda score: score, scores), dropped)
     # Without noise, standard errors shrink until rounding passes for evidence.
-    demand += k.TRACKING * jnp.finfo(demand.dtype).eps * pytrees.largest(scores)
+    demand += (
+        k.TRACKING * jnp.finfo(demand.dtype).eps * pytrees.largest(jax.tree.map(jnp.abs, scores))
+    )
 
     selected = parts.rebuild(lambda magnitude, score: magnitude * (score > demand), scores)
     return jax.tree.map(divide, selected, precision)

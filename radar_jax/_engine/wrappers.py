@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import chex
 import jax
@@ -12,11 +12,9 @@ import optax
 from radar_jax._engine.core import State
 from radar_jax._engine.pytrees import Tree
 
-T = TypeVar("T")
-
 
 def find_states(opt_state: optax.OptState) -> list[State]:
-    return _find(State, _unboxed(opt_state))
+    return find(State, opt_state)
 
 
 def trained(params: Tree, centre: Tree) -> Tree:
@@ -37,7 +35,7 @@ def overlay(estimate: Tree, params: Tree) -> Tree:
 
 def accumulators(opt_state: optax.OptState) -> list[Tree]:
     """The gradients that `optax.MultiSteps` holds on their way to a state of this library."""
-    found = _find(optax.MultiStepsState, _unboxed(opt_state))
+    found = find(optax.MultiStepsState, opt_state)
     return [outer.acc_grads for outer in found if find_states(outer)]
 
 
@@ -55,8 +53,9 @@ def clear_accumulators(opt_state: optax.OptState) -> optax.OptState:
     return jax.tree.map(clear, opt_state, is_leaf=lambda n: isinstance(n, optax.MultiStepsState))
 
 
-def _find(kind: type[T], tree: Tree) -> list[T]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+def find(kind: Any, opt_state: optax.OptState) -> list[Any]:
+    """The outermost nodes of a type, or of a union of types."""
+    nodes = jax.tree.leaves(_unboxed(opt_state), is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
 

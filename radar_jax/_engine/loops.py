@@ -1,0 +1,108 @@
+"""Branches and loops that run as plain `while` loops, and can be differentiated all the same."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from radar_jax._engine import pytrees
+from radar_jax._support import checks, placement
+
+T = TypeVar("T")
+Body = Callable[[list, list], list]  # from what it closes over and a value's leaves, to new leaves
+
+
+def when(flag: jax.Array, change: Callable[[T], T], value: T, *, usually: bool = False) -> T:
+    """Apply `change` only if `flag` holds, which is rare unless it does `usually`.
+
+    A loop of at most one turn stands in for `lax.cond`, which copies every operand on the CPU
+    and, under `vmap`, runs its branch at every step.
+    """
+
+    def typed(value: T) -> T:
+        return pytrees.cast_like(change(value), value)
+
+    if not checks.is_traced((flag, value)):
+        return typed(value) if jax.device_get(flag) else value
+    if placement.is_in_shard_map():  # the value varies with whatever `change` closes over
+        flag, value = placement.varying_with((flag, value))
+        flag, value = placement.varying_with((flag, value), change(value))
+    return _call(_usually if usually else _while, typed, flag.astype(jnp.int32), 1, value)
+
+
+def repeat(change: Callable[[T], T], count: jax.Array, most: int, value: T) -> T:
+    """Apply `change` `count` times, where `count` may be traced but is at most `most`.
+
+    Reverse mode keeps about 2 √`most` values, and computes the others again.
+    """
+    return _call(_while, change, count, most, value)
+
+
+def _call(loop: Callable, change: Callable[[T], T], count: jax.Array, most: int, value: T) -> T:
+    leaves, structure = jax.tree.flatten(value)
+    # A custom derivative sees only arguments, so all that `change` closes over becomes one.
+    traced = jax.make_jaxpr(lambda x: structure.flatten_up_to(change(structure.unflatten(x))))(
+        leaves
+    )
+    jaxpr, consts = traced.jaxpr, list(traced.consts)
+
+    def body(consts: list, leaves: list) -> list:
+        return jax.core.eval_jaxpr(jaxpr, consts, *leaves)
+
+    # Without jit, a custom derivative fails on a NumPy array that is being vmapped over.
+    call = jax.jit(functools.partial(_differentiable, loop, body, most), inline=True)
+    return structure.unflatten(call(count, consts, leaves))
+
+
+def _while(body: Body, most: int, count: jax.Array, consts: list, leaves: list) -> list:
+    def turn(carry: tuple[jax.Array, list]) -> tuple[jax.Array, list]:
+        return jnp.zeros_like(carry[0]) if most == 1 else carry[0] - 1, body(consts, carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, turn, (count, leaves))[1]
+
+
+def _usually(body: Body, most: int, count: jax.Array, consts: list, leaves: list) -> list:
+    """One turn at most. A batch that takes it as a whole is spared `vmap`'s select on each leaf."""
+    alone = functools.partial(_while, body, 1)
+
+    def batched(size: int, flags: Any, count: jax.Array, consts: list, leaves: list) -> Any:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(flags))
+        if axes[0] is None:
+            return jax.vmap(alone, axes)(count, consts, leaves), [True] * len(leaves)
+        is_whole = jnp.min(count, initial=1)
+        leaves = jax.vmap(alone, axes)(count - is_whole, consts, leaves)
+        leaves = _usually(jax.vmap(body, (axes[1], 0)), 1, is_whole, consts, leaves)
+        return leaves, [True] * len(leaves)
+
+    loop = custom_vmap(alone)
+    loop.def_vmap(batched)
+    return loop(count, consts, leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _differentiable(loop: Callable, body: Body, most: int, *operands: Any) -> list:
+    return loop(body, most, *operands)
+
+
+@_differentiable.defjvp
+def _in_blocks(_: Any, body: Body, most: int, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    """The same turns in blocks of a fixed length, which is what reverse mode needs."""
+    width = math.isqrt(most)
+
+    def loop(count: jax.Array, consts: list, leaves: list) -> list:
+        def turn(leaves: list, index: jax.Array) -> tuple[list, None]:
+            return jax.lax.cond(index < count, body, lambda _, same: same, consts, leaves), None
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def block(leaves: list, first: jax.Array) -> tuple[list, None]:
+            return jax.lax.scan(jax.checkpoint(turn), leaves, first + jnp.arange(width))
+
+        if most == 1:
+            return turn(leaves, jnp.zeros_like(count))[0]
+        return jax.lax.scan(block, leaves, jnp.arange(0, most, width))[0]
+
+    return jax.jvp(loop, primals, tangents)
