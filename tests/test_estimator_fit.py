@@ -24,15 +24,7 @@ X, Y, TRUTH = linear_data(300, 40)
 THREE = np.argmax(X[:, :3] + 0.3 * np.random.default_rng(1).standard_normal((300, 3)), axis=1)
 
 
-def expected_failures(estimator):
-    reason = "Validation folds split repeated rows, but keep a weighted row whole."
-    checks = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
-    return dict.fromkeys(checks, reason)
-
-
-@parametrize_with_checks(
-    [RadarRegressor(), RadarClassifier()], expected_failed_checks=expected_failures
-)
+@parametrize_with_checks([RadarRegressor(), RadarClassifier()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -4,6 +4,7 @@ Scores have the outputs on their last axis. Class targets are 0/1 indicators.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ _LARGEST_LOG_MEAN = 300.0  # keeps the square of a Poisson mean finite
 @dataclasses.dataclass(frozen=True)
 class Loss:
     name: str
-    delta: float = np.inf  # where the Huber loss turns linear
+    delta: Any = np.inf  # where the Huber loss turns linear: a number, or one for each output
 
     @property
     def is_regression(self) -> bool:

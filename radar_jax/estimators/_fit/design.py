@@ -1,193 +1,194 @@
-"""The standardised matrix, (x - centre) * factor, in the three forms that `fit` reads it in.
+"""The standardised matrix, (x − centre) · factor, dense or sparse."""
 
-Weights have shape (owners, columns) and vectors (owners, rows), where an owner is one output of
-one fold.
-"""
-
-import dataclasses
-import functools
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from radar_jax.estimators._fit import kernels
 from radar_jax.estimators._matrix import Matrix, blocks
+from radar_jax.estimators._solver import Csc
 
-_COPY_CELLS = 2**22  # this much is copied even if it is the whole matrix
+Array = np.ndarray
+_COPY_CELLS = 2**22  # a matrix this small is copied whole
+_HELD_CELLS = 2**25  # of a larger one, this much of the working columns, or a quarter of its bytes
 _BLOCK_CELLS = 2**18  # a converted block stays in the cache
 _GRAM_ROWS = 2048  # enough for BLAS to reach its speed on a Gram matrix
 
 
-@dataclasses.dataclass(frozen=True)
-class Copied:
-    """Dense columns, few enough to hold in float64."""
+class Cells(NamedTuple):
+    """Some of the coefficients, in the order of their `places` in (outputs, features)."""
 
-    columns: np.ndarray  # (columns, rows)
+    places: Array
+    outputs: Array
+    features: Array
+    runs: list[slice]  # each output's
 
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        return sparing_product(weights, self.columns)
-
-    def pull(self, vectors: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
-        """The transposed product. Only the cells in `mask` need be right."""
-        return np.asarray(vectors @ self.columns.T)
-
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Dense blocks of shape (columns, some rows), with their places among the rows."""
-        yield slice(None), self.columns
-
-    def take(self, features: np.ndarray, earlier: "Design | None" = None) -> "Design":
-        """Some of the columns. `earlier` holds the first of them."""
-        return Copied(self.columns[features])
-
-    def of_rows(self, rows: np.ndarray) -> "Design":
-        return Copied(self.columns.take(rows, axis=1))
-
-    def in_float64(self) -> "Design":
-        return self
+    @staticmethod
+    def at(places: Array, shape: tuple[int, ...]) -> "Cells":
+        outputs, features = np.divmod(places, shape[1])
+        ends = outputs.searchsorted(np.arange(shape[0] + 1)).tolist()
+        return Cells(places, outputs, features, list(map(slice, ends, ends[1:])))
 
 
-@dataclasses.dataclass(frozen=True)
-class InPlace:
-    """The user's dense matrix, read a block of rows at a time."""
+class Dense:
+    """The user's matrix, read a block of rows at a time, and a copy of the columns in use."""
 
-    x: np.ndarray
-    rows: np.ndarray
-    centre: np.ndarray
-    factor: np.ndarray
-    has_offsets: bool  # some column is so far from zero that it must be centred before a product
-    dtype: np.dtype
-    features: np.ndarray | slice = dataclasses.field(default_factory=lambda: slice(None))
+    def __init__(self, x: Array, rows: Array, centre: Array, factor: Array) -> None:
+        self.shape = len(rows), x.shape[1]
+        if len(rows) * x.shape[1] <= _COPY_CELLS:
+            x, rows = (x[rows] - centre) * factor, np.arange(len(rows))
+            centre, factor = np.zeros_like(centre), np.ones_like(factor)
+        self.x, self.rows, self.centre, self.factor = x, rows, centre, factor
+        self.has_offsets = bool(is_offset(centre, factor).any())
+        self.slots, self.count = np.full(x.shape[1], -1), 0
+        self.held: Array | None = np.empty((0, len(rows)))
 
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        raw = np.zeros((len(weights), self.x.shape[1]))
-        raw[:, self.features] = weights * self.factor[self.features]
-        scores, narrow = np.empty((len(weights), len(self.rows))), raw.astype(self.dtype)
-        for place, block in self._raw_blocks():
-            scores[:, place] = narrow @ block.T
+    def of_rows(self, rows: Array) -> "Dense":
+        return Dense(self.x, self.rows[rows], self.centre, self.factor)
+
+    def times(self, weights: Array) -> Array:
+        """From (any, features) to (any, rows)."""
+        raw, scores = weights * self.factor, np.empty((len(weights), len(self.rows)))
+        for place, block in self._raw_blocks(np.dtype(float)):
+            scores[:, place] = raw @ block.T
         return scores if self.has_offsets else scores - (raw @ self.centre)[:, None]
 
-    def pull(self, vectors: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
-        raw, narrow = np.zeros((len(vectors), self.x.shape[1])), vectors.astype(self.dtype)
-        for place, block in self._raw_blocks():
+    def pull(self, vectors: Array, is_rough: bool = False) -> Array:
+        """From (any, rows) to (any, features). A rough product may be in float32."""
+        scales = self.factor[self.factor > 0]  # wild units could overflow float32
+        is_rough = is_rough and bool(np.all((scales > 1e-15) & (scales < 1e15)))
+        dtype = np.result_type(self.x.dtype, np.float32 if is_rough else float)
+        raw, narrow = np.zeros((len(vectors), self.shape[1])), vectors.astype(dtype, copy=False)
+        for place, block in self._raw_blocks(dtype):
             raw += narrow[:, place] @ block
-        if not self.has_offsets:
+        if self.centre.any() and not self.has_offsets:
             raw -= np.outer(vectors.sum(axis=1), self.centre)
-        return np.asarray((raw * self.factor)[:, self.features])
+        return np.asarray(raw * self.factor)
 
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        centre, factor = self.centre[self.features, None], self.factor[self.features, None]
-        if not self.has_offsets:
-            centre, factor = centre.astype(self.dtype), factor.astype(self.dtype)
-        size = max(_BLOCK_CELLS // max(len(centre), 1), _GRAM_ROWS)
-        for first in range(0, len(self.rows), size):
-            rows = self.rows[first : first + size]
-            block = np.empty((len(centre), len(rows)), self.dtype)
-            for place, part in blocks(self.x, rows):
-                block[:, place] = (part[:, self.features].T - centre) * factor
-            yield slice(first, first + size), block
+    def hold(self, features: Array) -> None:
+        """Copy these columns, while there is room, so that a product reads no others."""
+        new = np.unique(features[self.slots[features] < 0])
+        if self.held is None or not len(new):
+            return
+        count, room = self.count + len(new), max(_HELD_CELLS, self.x.nbytes // 32) // len(self.rows)
+        if count > room:
+            self.held = None
+            return
+        if count > len(self.held):
+            held = np.empty((min(2 * count, room, self.shape[1]), len(self.rows)))
+            held[: self.count], self.held = self.held[: self.count], held
+        for place, block in blocks(self.x, self.rows):
+            self.held[self.count : count, place] = self._standardised(block, new)
+        self.slots[new], self.count = np.arange(self.count, count), count
 
-    def take(self, features: np.ndarray, earlier: "Design | None" = None) -> "Design":
-        if len(self.rows) * len(features) > max(_COPY_CELLS, self.x.nbytes // 32):
-            return dataclasses.replace(self, features=features)
-        known = earlier.columns if isinstance(earlier, Copied) else np.empty((0, len(self.rows)))
-        columns, new = np.empty((len(features), len(self.rows))), features[len(known) :]
-        columns[: len(known)] = known
-        for place, part in blocks(self.x, self.rows):
-            columns[len(known) :, place] = ((part[:, new] - self.centre[new]) * self.factor[new]).T
-        return Copied(columns)
+    def scores(self, cells: Cells, weights: Array) -> Array:
+        """`times`, for weights on held cells."""
+        places = cells.features if self.held is None else self.slots[cells.features]
+        spread = np.zeros((len(cells.runs), self.shape[1] if self.held is None else self.count))
+        spread[cells.outputs, places] = weights
+        return self.times(spread) if self.held is None else spread @ self.held[: self.count]
 
-    def of_rows(self, rows: np.ndarray) -> "Design":
-        return dataclasses.replace(self, rows=self.rows[rows])
+    def pull_on(self, cells: Cells, vectors: Array) -> Array:
+        """`pull`, for held cells."""
+        if self.held is None:
+            return np.asarray(self.pull(vectors).take(cells.places))
+        pulls = vectors @ self.held[: self.count].T
+        return np.asarray(pulls[cells.outputs, self.slots[cells.features]])
 
-    def in_float64(self) -> "Design":
-        return self if self.dtype == float else dataclasses.replace(self, dtype=np.dtype(float))
+    def moments(self, features: Array, weights: Array) -> tuple[Array, Array]:
+        """The weighted sums of some columns' products, and of the columns."""
+        products, sums = np.zeros((len(features),) * 2), np.zeros(len(features))
+        used, size = np.flatnonzero(weights), max(_BLOCK_CELLS // (len(sums) + 1), _GRAM_ROWS)
+        for first in range(0, len(used), size):
+            rows = used[first : first + size]
+            block, roots = self._block(features, rows), np.sqrt(weights[rows])
+            block *= roots
+            products += block @ block.T
+            sums += block @ roots
+        return products, sums
 
-    def _raw_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def columns(self, features: Array) -> tuple[Csc, Array]:
+        """Some columns in the solver's sparse form, and their numbers there."""
+        rows, numbers = np.arange(len(self.rows)), np.arange(len(features))
+        starts = len(rows) * np.arange(len(features) + 1, dtype=np.uint64)
+        values = self._block(features, rows).ravel()
+        return Csc(values, np.tile(rows.astype(np.uint32), len(features)), starts), numbers
+
+    def _block(self, features: Array, rows: Array) -> Array:
+        """A copy, of shape (features, rows)."""
+        if self.held is not None and (slots := self.slots[features]).min(initial=0) >= 0:
+            span = self.held[slots, rows[0] : rows[-1] + 1]
+            return span if span.shape[1] == len(rows) else span.take(rows - rows[0], axis=1)
+        parts = [self._standardised(part, features) for _, part in blocks(self.x, self.rows[rows])]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _standardised(self, block: Array, features: Array) -> Array:
+        columns = block.take(features, axis=1) - self.centre[features]
+        columns *= self.factor[features]
+        return np.asarray(columns.T)
+
+    def _raw_blocks(self, dtype: np.dtype) -> Iterator[tuple[slice, Array]]:
         for place, part in blocks(self.x, self.rows, _BLOCK_CELLS):
             yield (
                 place,
-                (part - self.centre if self.has_offsets else part).astype(self.dtype, copy=False),
+                (part - self.centre if self.has_offsets else part).astype(dtype, copy=False),
             )
 
 
-@dataclasses.dataclass(frozen=True)
 class Sparse:
     """A float64 CSC matrix. It is not centred: the solver takes the means out as it goes."""
 
-    x: sparse.csc_array
+    def __init__(self, x: sparse.csc_array) -> None:
+        x.sum_duplicates()  # or SciPy may sort it later, under `csc`
+        self.x, self.shape, self.csc = x, x.shape, Csc.of(x)
 
-    def __post_init__(self) -> None:
-        self.x.sum_duplicates()  # or SciPy may sort it later, under `parts`
-
-    @functools.cached_property
-    def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the kernels, which are faster with unsigned indices."""
-        return self.x.data, self.x.indices.astype(np.uint32), self.x.indptr.astype(np.uint64)
-
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        scores = np.zeros((len(weights), self.x.shape[0]))
-        kernels.multiply(*self.parts, np.ascontiguousarray(weights), scores)
-        return scores
-
-    def pull(
-        self, vectors: np.ndarray, mask: np.ndarray | None = None, values: np.ndarray | None = None
-    ) -> np.ndarray:
-        """`values`, if given, stand in for the stored ones."""
-        if mask is None:
-            return np.ascontiguousarray((self.x.T @ vectors.T).T)
-        pull, values = np.zeros(mask.shape), self.x.data if values is None else values
-        vectors, mask = np.ascontiguousarray(vectors), np.ascontiguousarray(mask)
-        kernels.multiply_transposed(values, *self.parts[1:], vectors, mask, pull)
-        return pull
-
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        x, size = self.x.tocsr(), max(_BLOCK_CELLS // max(self.x.shape[1], 1), _GRAM_ROWS)
-        for first in range(0, x.shape[0], size):
-            yield slice(first, first + size), x[first : first + size].toarray(order="F").T
-
-    def take(self, features: np.ndarray, earlier: "Design | None" = None) -> "Design":
-        return Sparse(self.x[:, features])
-
-    def of_rows(self, rows: np.ndarray) -> "Design":
+    def of_rows(self, rows: Array) -> "Sparse":
         return Sparse(self.x[rows])
 
-    def in_float64(self) -> "Design":
-        return self
+    def times(self, weights: Array) -> Array:
+        return np.asarray((self.x @ weights.T).T)
+
+    def pull(self, vectors: Array, is_rough: bool = False) -> Array:
+        return np.ascontiguousarray((self.x.T @ vectors.T).T)
+
+    def hold(self, features: Array) -> None:
+        """Any column can be read alone."""
+
+    def scores(self, cells: Cells, weights: Array) -> Array:
+        scores = np.zeros((len(cells.runs), self.shape[0]))
+        for row, run in zip(scores, cells.runs, strict=True):
+            self.csc.add_to(row, cells.features[run], weights[run])
+        return scores
+
+    def pull_on(self, cells: Cells, vectors: Array) -> Array:
+        pairs = zip(cells.runs, np.ascontiguousarray(vectors), strict=True)
+        return np.concatenate([self.csc.products(cells.features[run], v)[0] for run, v in pairs])
+
+    def moments(self, features: Array, weights: Array) -> tuple[Array, Array]:
+        used = np.flatnonzero(weights)
+        x = self.x[:, features].tocsr()[used]
+        weighted = sparse.diags_array(weights[used]) @ x
+        return (weighted.T @ x).toarray(), weights[used] @ x
+
+    def columns(self, features: Array) -> tuple[Csc, Array]:
+        return self.csc, features
 
 
-Design: TypeAlias = Copied | InPlace | Sparse
+Design: TypeAlias = Dense | Sparse
 
 
-def standardised(
-    x: Matrix, rows: np.ndarray, centre: np.ndarray, factor: np.ndarray, is_offset: np.ndarray
-) -> tuple[Design, np.ndarray]:
+def is_offset(centre: Array, factor: Array) -> Array:
+    """A column ten deviations from zero would cost a product its precision."""
+    return np.asarray(np.abs(centre) * factor > 10)
+
+
+def standardised(x: Matrix, rows: Array, centre: Array, factor: Array) -> tuple[Design, Array]:
     """The design, and the centre that it takes off. A sparse `x` is CSC and holds just `rows`."""
     if not sparse.issparse(x):
-        # Columns in wild units could overflow float32 once multiplied.
-        is_tame = np.all((factor == 0) | ((factor > 1e-15) & (factor < 1e15)))
-        dtype = np.result_type(x.dtype, np.float32 if is_tame else np.float64)
-        design = InPlace(x, rows, centre, factor, bool(is_offset.any()), dtype)
-        is_small = len(rows) * x.shape[1] <= _COPY_CELLS
-        return design.take(np.arange(x.shape[1])) if is_small else design, centre
-    centre, x = centre * is_offset, x.astype(float, copy=False)
-    if is_offset.any():  # such a column is all but full already
+        return Dense(x, rows, centre, factor), centre
+    centre = centre * is_offset(centre, factor)
+    if centre.any():  # such a column is all but full already
         x = x - sparse.csc_array(np.ones((len(rows), 1))) @ sparse.csc_array(centre[None])
     values = x.data * np.repeat(factor, np.diff(x.indptr))
     return Sparse(sparse.csc_array((values, x.indices, x.indptr), shape=x.shape)), centre
-
-
-def sparing_product(weights: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`weights @ matrix`, reading only the rows that have a weight if those are few."""
-    used = np.flatnonzero(weights.any(axis=0))
-    if 2 * len(used) > len(matrix):
-        return np.asarray(weights @ matrix)
-    return np.asarray(weights[:, used] @ matrix[used])
-
-
-def as_sparse(design: Design) -> Sparse:
-    if isinstance(design, Sparse):
-        return design
-    parts = [sparse.csc_array(block.T, dtype=float) for _, block in design.blocks()]
-    return Sparse(sparse.vstack(parts, format="csc"))

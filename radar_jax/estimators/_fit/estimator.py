@@ -11,7 +11,9 @@ from sklearn.utils import Bunch, check_random_state
 from radar_jax._support.progress import progress_bar
 from radar_jax.estimators._fit.path import Search
 from radar_jax.estimators._fit.problem import Model, Problem
+from radar_jax.estimators._fit.splits import Split, default_splits, given_splits
 from radar_jax.estimators._infer.estimator import InferringEstimator
+from radar_jax.estimators._inputs import check_labels_present, sample_weights
 from radar_jax.estimators._threads import one_blas_thread
 
 _SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
@@ -31,13 +33,15 @@ class FittingEstimator(InferringEstimator):
             )
         return "l1"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit from scratch, making as many passes over the rows as it takes.
 
         Args:
             X: The features: an array, a memory map, a data frame or a SciPy sparse matrix.
             y: The targets.
             sample_weight: Non-negative weights. A row of weight zero counts as absent.
+            groups: A label for each row, such as its subject. Validation keeps a group's rows in
+                one fold, or hands the labels to `cv`.
         """
         with self._all_or_nothing(), one_blas_thread():
             self._forget("_stream")
@@ -45,18 +49,23 @@ class FittingEstimator(InferringEstimator):
             if not rows.weights.any():
                 raise ValueError("sample_weight is zero for every row.")
             self._infer_from_all(rows, loss)
-            random = check_random_state(self.random_state)
-            problem = Problem(rows, loss, structure, self.fit_intercept, self.alpha is not None)
+            counts = (
+                sample_weights(sample_weight, len(rows.weights))
+                if self.weights_are_counts
+                else None
+            )
+            is_fixed = self.alpha is not None
+            problem = Problem(rows, counts, loss, structure, bool(self.fit_intercept), is_fixed)
             with progress_bar(None, bool(self.progress), "epoch") as tick:
                 search = Search(problem, self.max_iter, tick)
-                if self.alpha is None and problem.strengths.any():
-                    path = search.by_validation(random)
+                if not is_fixed and problem.strengths.any():
+                    path = search.by_validation(self._splits(problem, rows.x, y, groups))
                 else:
                     path = search.down_to(float(self.alpha or 0), self.tol)
             coef = _stacked(path.models, structure.outputs * problem.width)
             self._set_model(*path.models[path.chosen])
-            self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), path.relaxation
-            self.n_iter_, self.ignored_rows_ = max(path.passes, 1), problem.ignored_rows
+            self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), float(path.relaxation)
+            self.n_iter_, self.ignored_rows_ = max(path.sweeps, 1), problem.ignored_rows
             self.path_ = Bunch(coef=coef, alpha=path.alphas, validation_loss=path.validation_loss)
         if not path.has_converged:
             warnings.warn(
@@ -66,6 +75,18 @@ class FittingEstimator(InferringEstimator):
                 stacklevel=2,
             )
         return self
+
+    def _splits(self, problem: Problem, x: Any, y: Any, groups: Any) -> list[Split]:
+        if groups is not None:
+            if np.shape(groups) != x.shape[:1]:
+                raise ValueError(
+                    f"fit's groups must hold one label for each of the {x.shape[0]} rows, got "
+                    f"shape {np.shape(groups)}. Groups of features go to the constructor."
+                )
+            check_labels_present(np.asarray(groups), "groups")
+        if self.cv is None:
+            return default_splits(problem, groups, check_random_state(self.random_state))
+        return given_splits(problem, self.cv, x, y, groups)
 
 
 def _stacked(models: list[Model], width: int) -> sparse.csr_array:

@@ -1,330 +1,211 @@
-"""Proximal Newton on a working set, for all folds at once."""
+"""Proximal Newton steps on a working set of cells, for any loss."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._fit import hessian, quadratic
-from radar_jax.estimators._fit.design import Design, Sparse, as_sparse
-from radar_jax.estimators._fit.penalty import Penalty
-from radar_jax.estimators._fit.quadratic import Linear
-from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._fit.design import Cells
+from radar_jax.estimators._fit.hessian import Curvature
+from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
+from radar_jax.estimators._solver import Gram, Penalty, minimise
 
-_FINEST_IN_FLOAT32 = 1e-5  # below this, products with a float32 matrix are taken in float64
+Array = np.ndarray
+RELAXING_SWEEPS = 8
 _SCREEN = 0.85  # a cell is worked on once its gradient is this share of its penalty
-_FEWEST_ADMITTED = 64  # the working set may always grow by this many, or else double
-_GRAM_CELLS = 2**25  # Gram matrices this small are allowed even if they outgrow their columns
-_FIXED_CELLS = 2**22
-_GRAM_SPEED = 100  # BLAS's multiplications in the time that a sweep takes for one nonzero
-_RELAXING_SWEEPS = 8  # what more would add lies along collinear columns, and is mostly noise
-_EASY_SWEEPS = 200  # a solve that takes more points to collinear columns
-_STEP_COST = 16  # a Newton step costs about this many Gram entries for each cell
+_FEWEST_ADMITTED = 64  # for each output. The working set may grow by this many, or else double
+_FORCING = 0.1  # a step's quadratic is solved to this share of the worst violation
+_MOST_INNER = 1000
+_COLUMNS_A_STEP = 16  # a Gram matrix costs about as much as a step for each so many columns
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
 
-class Tolerance(NamedTuple):
-    """On the optimality conditions."""
-
-    features: np.ndarray
-    intercept: float  # the finest of all
-    unit: float  # the size of a typical slope
-
-
 class Iterate(NamedTuple):
-    model: Linear
-    scores: np.ndarray  # (folds, outputs, rows)
-    slopes: np.ndarray  # the loss's, times the rows' shares
+    weights: Array  # on the working cells
+    intercepts: Array
+    scores: Array  # (outputs, rows)
+    slopes: Array  # the loss's, times the rows' shares
 
 
-class Solver:
-    """Follows the solution of every fold from one penalty to the next.
+class Fold:
+    """The fit to one weighting of the rows, followed from each penalty to the next."""
 
-    The working set, `features`, only grows. Within it, `mask` marks the cells that may move.
-    """
+    gradient: Array  # for every cell, from the latest pass over all columns
 
-    def __init__(
-        self,
-        design: Design,
-        targets: np.ndarray,
-        shares: np.ndarray,
-        loss: Loss,
-        intercepts: np.ndarray | None,
-    ) -> None:
-        """`shares` has shape (folds, rows). `intercepts` is a start, or None to fit none."""
-        self.design, self.loss, self.fit_intercept = design, loss, intercepts is not None
-        self.targets, self.shares = np.ascontiguousarray(targets.T).T, shares[:, None]
-        layout = len(shares), targets.shape[1]
-        self.passes, self.damping, self.longest_column_solve = 0, 0.1, 0
-        self.is_quadratic = loss.name == "squared_error"
-        self.fixed_grams = hessian.FixedGrams(shares, layout[1], self.fit_intercept)
-        self.hessian: hessian.Hessian | None = None
-        self.hessian_life = 0.0
-        self._prepare()
-        self.mask = np.zeros((*layout, len(self.features)), bool)
-        start = np.zeros(layout) + (0 if intercepts is None else intercepts)
-        self.last_solution = Linear(np.zeros(self.mask.shape), start)
-        self._restart(self.last_solution)
+    def __init__(self, problem: Problem, shares: Array) -> None:
+        self.problem, self.design, self.loss = problem, problem.design, problem.loss
+        self.shares, self.is_quadratic = shares, problem.loss.name == "squared_error"
+        self.cells, self.penalty = Cells.at(np.arange(0), problem.shape), Penalty(np.zeros(0))
+        scores = np.repeat(problem.start[:, None], len(shares), axis=1)
+        self.now = Iterate(np.zeros(0), problem.start, scores, self._slopes(scores))
+        self.last = self.now[:2]  # the solution before this one
+        self.curvatures: list[Curvature] = []
+        self.sweeps, self.damping, self.steps_left = 0, 0.1, 0.0
 
-    def _prepare(self) -> None:
-        self.features = np.zeros(0, int)
-        self.working = self.design.take(self.features)
-
-    def _restart(self, model: Linear) -> None:
-        scores = self._scores(*model)
-        self.now = Iterate(model, scores, self._slopes(scores))
-        self._survey()
-
-    @property
-    def size(self) -> int:
-        """The nonzero weights of the first fold."""
-        return int(np.count_nonzero(self.now.model.weights[0]))
-
-    def solve(
-        self, penalty: Penalty, tolerance: Tolerance, max_passes: int, momentum: float = 0.0
-    ) -> bool:
-        """Move to the solution, first going on by `momentum` times the last call's move."""
-        last_pass = self.passes + max_passes
-        if tolerance.intercept < _FINEST_IN_FLOAT32 * tolerance.unit:
-            self._use_float64()
-        earlier, self.last_solution = self.last_solution, self.now.model
-        self.mask = penalty.take(self.features).norms(self.now.model.weights) > 0
-        pressure = penalty.pressure(self.gradient)
-        while True:
-            self._admit(penalty, pressure)
-            local, gradient = penalty.take(self.features), self.gradient[..., self.features]
-            if momentum and self._is_worth_extrapolating():
-                self._extrapolate(_widened(earlier, len(self.features)), momentum, local)
-                gradient, momentum = self._working_gradient(), 0.0
-            near = tolerance._replace(features=tolerance.features[self.features])
-            has_converged = self._descend(local, near, gradient, last_pass)
-            self._survey()
-            pressure = penalty.pressure(self.gradient)
-            is_left_out = pressure > penalty.l1 + tolerance.features
-            is_left_out[..., self.features] &= ~self.mask
-            if not has_converged or not is_left_out.any():
-                return has_converged
-
-    def relaxed(self, penalty: Penalty, tolerance: Tolerance) -> Linear:
-        """One Newton step to the fit without the l1 penalty on the support."""
-        model, local = self.now.model, penalty.take(self.features)
-        self.hessian = self.hessian or self._new_hessian(local)
-        gradient = Linear(self.gradient[..., self.features], self._intercept_gradient())
-        limits = np.tile(tolerance.features[self.features], (len(self.mask), 1))
-        problem = model, gradient, model.weights != 0, local.without_l1(), limits
-        relaxed, sweeps = quadratic.minimise(self.hessian, *problem, _RELAXING_SWEEPS)
-        self.passes += sweeps
-        return relaxed
-
-    def held_out_scores(self, relaxed: Linear) -> np.ndarray:
-        """Of the model and of `relaxed`, fold after fold: (2, outputs, held-out rows)."""
-        plain, shift = self.now.scores.take(self._held_out), self._shift(relaxed)
-        return np.stack([plain, plain + shift.take(self._held_out)])
-
-    @functools.cached_property
-    def _held_out(self) -> np.ndarray:
-        _, outputs, count = self.now.scores.shape
-        folds, rows = np.nonzero(self.shares[1:, 0] == 0)
-        return np.asarray(((folds + 1) * outputs + np.arange(outputs)[:, None]) * count + rows)
-
-    def _admit(self, penalty: Penalty, pressure: np.ndarray) -> None:
-        """Work on the cells that are close to moving, taking in the keenest new features."""
-        is_close = pressure > _SCREEN * penalty.l1
-        is_new = is_close.any(axis=(0, 1))
-        is_new[self.features] = False
-        new, room = np.flatnonzero(is_new), max(_FEWEST_ADMITTED, len(self.features))
+    def admit(self, penalty: Penalty, pressure: Array, keeps_all: bool) -> None:
+        """Work on the cells in use and on the keenest of those that are close to moving."""
+        old, weights = self.cells.places, self.now.weights
+        is_chosen = pressure >= _SCREEN * penalty.l1
+        kept = old if keeps_all else old[(self.penalty.norms(weights) > 0) | is_chosen.take(old)]
+        is_chosen.put(kept, False)
+        new, room = np.flatnonzero(is_chosen), max(_FEWEST_ADMITTED * len(pressure), len(kept))
         if len(new) > room:
-            with np.errstate(divide="ignore"):
-                appeal = pressure[..., new].max(axis=(0, 1)) / penalty.l1[new]
-            new = new[appeal >= np.partition(appeal, -room)[-room]]  # ties keep groups whole
-        if len(new):
-            self.features = np.concatenate([self.features, new])
-            self.working = self.design.take(self.features, self.working)
-            self.now = self.now._replace(model=_widened(self.now.model, len(self.features)))
-        mask = np.ascontiguousarray(is_close[..., self.features])
-        mask[..., : self.mask.shape[2]] |= self.mask
-        self.mask = mask
-        self.hessian = None
+            reluctance = penalty.l1[new % pressure.shape[1]] / (pressure.take(new) + 1e-300)
+            new = new[reluctance <= np.partition(reluctance, room)[room]]  # ties keep blocks whole
+        if len(new) or len(kept) < len(old):
+            self.cells = Cells.at(np.sort(np.append(kept, new)), pressure.shape)
+            self.design.hold(self.cells.features)
+            both = np.zeros((2, len(self.cells.places)))
+            source, target = old.searchsorted(kept), self.cells.places.searchsorted(kept)
+            both[:, target] = weights[source], self.last[0][source]
+            self.now, self.last = self.now._replace(weights=both[0]), (both[1], self.last[1])
+            self.curvatures = []
+        blocks, features = penalty.blocks, self.cells.features
+        if blocks is not None:
+            blocks = np.unique(blocks.take(self.cells.places), return_inverse=True)[1]
+        self.penalty = Penalty(penalty.l1[features], penalty.l2[features], blocks, penalty.positive)
 
-    def _descend(
-        self, penalty: Penalty, tolerance: Tolerance, pull: np.ndarray, last_pass: int
-    ) -> bool:
-        """Newton steps, with momentum for what the Hessian or a few sweeps leave out."""
-        streak, first_pass, earlier = np.zeros(len(self.mask)), self.passes, self.now.model
+    def go_on(self, share: float) -> None:
+        """Start a penalty by repeating a share of the move that the last one made."""
+        earlier, self.last = self.last, self.now[:2]
+        self._extrapolate(*earlier, share)
+
+    def descend(self, tolerance: Tolerance, last_sweep: int) -> bool:
+        """Newton steps, with momentum for what the Hessian leaves out. Says if they converged."""
+        limits, streak, earlier = tolerance.features[self.cells.features], 0, self.now[:2]
         while True:
-            gradient = Linear(pull, self._intercept_gradient())
-            excess = penalty.violation(self.now.model.weights, pull) / tolerance.features
-            worst = np.maximum(
-                (excess * self.mask).max(axis=(1, 2), initial=0),
-                np.abs(gradient.intercepts).max(axis=1) / tolerance.intercept,
+            gradient, pulls = self.design.pull_on(self.cells, self.now.slopes), self._pulls()
+            excess = (self.penalty.violation(self.now.weights, gradient) / limits).max(initial=0)
+            worst = np.maximum(excess, np.abs(pulls).max() / tolerance.intercept)
+            if not np.isfinite(worst):
+                raise FloatingPointError("The gradient overflowed: X or y holds extreme values.")
+            if worst <= 1 or self.sweeps >= last_sweep:
+                return bool(worst <= 1)
+            if self.steps_left <= 0:
+                self.curvatures = []
+            forcing = 0.5 if self.is_quadratic else max(_FORCING * worst, 0.5)
+            terms = gradient, self.penalty, forcing * limits
+            weights, intercepts = self._step(*terms, min(last_sweep - self.sweeps, _MOST_INNER))
+            self.steps_left -= 1
+            if self.loss.name == "multinomial":
+                self._centre(weights)
+            self._search_line(weights, intercepts)
+            latest = self.now[:2]
+            streak = streak + 1 if self._extrapolate(*earlier, streak / (streak + 3)) else 1
+            earlier = latest
+
+    def model(self) -> Linear:
+        return Linear(self.cells.places, *self.now[:2])
+
+    def relaxed(self, tolerance: Tolerance) -> tuple[Linear, Array]:
+        """One Newton step to the fit without the l1 penalty on the support, and its scores."""
+        l1 = np.where(self.now.weights != 0, 0, np.inf)
+        terms = self.gradient.take(self.cells.places), self.penalty._replace(l1=l1, blocks=None)
+        found = self._step(*terms, tolerance.features[self.cells.features] / 2, RELAXING_SWEEPS)
+        return Linear(self.cells.places, *found), self.now.scores + self._shift(*found)
+
+    def row_curvature(self) -> Array:
+        rows = self.loss.curvature(self.now.scores.T, self.problem.targets, self.damping).T
+        return np.asarray(rows * self.shares)
+
+    def _step(
+        self, gradient: Array, penalty: Penalty, limits: Array, most: int
+    ) -> tuple[Array, Array]:
+        """The weights and intercepts that minimise the penalty plus the loss's quadratic model."""
+        parts, start = self._parts(), self.now.weights
+        self.curvatures = self.curvatures or self._new_curvatures(parts)
+        weights, intercepts, pulls = start.copy(), self.now.intercepts.copy(), self._pulls()
+        sweeps = 1
+        for (outputs, run), (hessian, means, totals) in zip(parts, self.curvatures, strict=True):
+            slope, old, l1, l2, limit = (
+                each[run].reshape(means.shape) for each in (gradient, start, *penalty[:2], limits)
             )
-            if not np.isfinite(worst.sum()):
-                raise FloatingPointError(
-                    "The gradient overflowed: X or y holds values too extreme."
-                )
-            if worst.max() <= 1 or self.passes >= last_pass:
-                return bool(worst.max() <= 1)
-            if self.hessian is None or self.hessian_life <= 0:
-                self.hessian = self._new_hessian(penalty)
-            # Solve the model only as far as it can be trusted.
-            is_exact = self.is_quadratic and isinstance(self.hessian, hessian.Grams)
-            forcing = np.full(len(worst), 0.3) if is_exact else np.maximum(0.1 * worst, 0.3)
-            problem = self.now.model, gradient, self.mask, penalty
-            limits = forcing[:, None] * tolerance.features, last_pass - self.passes
-            proposal, sweeps = quadratic.minimise(self.hessian, *problem, *limits)
-            self.passes += max(sweeps, 1)
-            self.hessian_life -= 1
-            if isinstance(self.hessian, hessian.Columns):
-                spent = self.passes - first_pass
-                self.longest_column_solve = max(self.longest_column_solve, spent)
-            if self.loss.name == "multinomial":  # the loss is blind to a shift of all classes
-                penalty.centre(proposal.weights, self.mask)
-            self._search_line(proposal, penalty)
-            latest = self.now.model
-            has_gained = self._extrapolate(earlier, streak / (streak + 3), penalty)
-            streak, earlier = np.where(has_gained, streak + 1, 1), latest
-            pull = self._working_gradient()
+            blocks = None if penalty.blocks is None else penalty.blocks[run].reshape(means.shape)
+            own = Penalty(l1, l2, blocks, penalty.positive)
+            found = minimise(hessian, slope - means * pulls[outputs, None], old, own, limit, most)
+            weights[run], sweeps = found.weights.ravel(), max(sweeps, found.sweeps)
+            intercepts[outputs] -= pulls[outputs] / totals + np.vecdot(means, found.weights - old)
+        self.sweeps += sweeps
+        return weights, intercepts
 
-    def _search_line(self, proposal: Linear, penalty: Penalty) -> None:
-        """Go towards `proposal`, halving each fold's step until its objective does not rise."""
-        start, shift, length = self.now.model, self._shift(proposal), np.ones(len(self.mask))
-        if self.is_quadratic:  # the model is the objective
-            scores = self.now.scores + shift
-            self.now = Iterate(proposal, scores, self._slopes(scores))
-            return
-        trial, is_worse = self._try(proposal, shift, penalty)
-        if is_worse.any():
-            self.damping, self.hessian_life = min(10 * self.damping, 1.0), 0
-        else:
-            self.damping = max(self.damping / 2, _LEAST_DAMPING)
-        for halving in range(_HALVINGS + 1):
-            if not is_worse.any():
+    def _parts(self) -> list[tuple[slice, slice]]:
+        """The outputs and cells of each quadratic. Only a joint penalty ties outputs together."""
+        if self.problem.is_joint:
+            return [(slice(None), slice(None))]
+        return [(slice(k, k + 1), run) for k, run in enumerate(self.cells.runs)]
+
+    def _new_curvatures(self, parts: list[tuple[slice, slice]]) -> list[Curvature]:
+        rows, features, is_centred = (
+            self.row_curvature(),
+            self.cells.features,
+            self.problem.is_centred,
+        )
+        found = [
+            Curvature.of(self.design, features[run], rows[outputs], is_centred)
+            for (outputs, _), run in zip(parts, self.cells.runs, strict=False)
+        ]
+        # A Gram matrix serves for as many steps as cost what it did.
+        cost = isinstance(found[0].hessian, Gram) * len(features) / len(rows) / _COLUMNS_A_STEP
+        self.steps_left = np.inf if self.is_quadratic else cost
+        return found
+
+    def _centre(self, weights: Array) -> None:
+        """The loss is blind to a shift of all classes, and a round penalty is least without one."""
+        is_round = (self.problem.is_joint | (self.penalty.l1 == 0)) & (not self.penalty.positive)
+        if is_round.any():
+            by_class = weights[is_round].reshape(len(self.cells.runs), -1)
+            weights[is_round] = (by_class - by_class.mean(axis=0)).ravel()
+
+    def _search_line(self, weights: Array, intercepts: Array) -> None:
+        """Go towards a model, halving the step until the objective does not rise."""
+        shift, start = self._shift(weights, intercepts), self.now
+        for halving in range(_HALVINGS):
+            if self._moves_to(weights, intercepts, shift):
                 break
-            length[is_worse] *= 0.5 if halving < _HALVINGS else 0
-            model = _along(start, proposal, length)
-            trial, is_worse = self._try(model, length[:, None, None] * shift, penalty)
-        self.now = trial
+            weights, intercepts = (weights + start.weights) / 2, (intercepts + start.intercepts) / 2
+            shift /= 2
+            if not halving:
+                self.damping, self.steps_left = min(20 * self.damping, 2.0), 0
+        self.damping = max(self.damping / 2, _LEAST_DAMPING)
 
-    def _extrapolate(
-        self, earlier: Linear, momentum: np.ndarray | float, penalty: Penalty
-    ) -> np.ndarray:
-        """Go on by a share of the move since `earlier`, in the folds where that gains."""
-        model, share = self.now.model, np.zeros(len(self.mask)) + momentum
-        if not share.any():
-            return np.ones(len(share), bool)
-        weights, intercepts = _along(model, earlier, -share)
-        ahead = Linear(penalty.keep_signs(model.weights, weights), intercepts)
-        trial, is_worse = self._try(ahead, self._shift(ahead), penalty)
-        for new, old in zip((*ahead, *trial[1:]), (*model, *self.now[1:]), strict=True):
-            new[is_worse] = old[is_worse]
-        self.now = trial
-        return ~is_worse
+    def _extrapolate(self, weights: Array, intercepts: Array, share: float) -> bool:
+        """Go on by a share of the move from an earlier model, if that gains."""
+        if not share:
+            return True
+        now = self.now
+        weights = self.penalty.keep_signs(
+            now.weights, now.weights + share * (now.weights - weights)
+        )
+        intercepts = now.intercepts + share * (now.intercepts - intercepts)
+        return self._moves_to(weights, intercepts, self._shift(weights, intercepts))
 
-    def _try(
-        self, model: Linear, shift: np.ndarray, penalty: Penalty
-    ) -> tuple[Iterate, np.ndarray]:
-        """The iterate at `model`, and the folds whose objective is higher there.
+    def _moves_to(self, weights: Array, intercepts: Array, shift: Array) -> bool:
+        """Take a model unless the objective is higher there.
 
         The loss's change comes from its slopes, by Simpson's rule. A difference of values would
         drown in rounding near the solution, or beside one wild target.
         """
-        scores = self.now.scores + shift
-        trial = Iterate(model, scores, self._slopes(scores))
-        rise = (_dot(self.now.slopes, shift) + _dot(trial.slopes, shift)) / 2
+        now, scores = self.now, self.now.scores + shift
+        slopes = self._slopes(scores)
+        rise = (np.vdot(now.slopes, shift) + np.vdot(slopes, shift)) / 2
         if not self.is_quadratic:
-            rise = (rise + 2 * _dot(self._slopes(scores - 0.5 * shift), shift)) / 3
-        rise += penalty.change(self.now.model.weights, model.weights)
-        rounding = 1e-14 * np.sqrt(_dot(self.now.slopes, self.now.slopes) * _dot(shift, shift))
-        return trial, ~(rise <= rounding)
+            rise = (rise + 2 * np.vdot(self._slopes(scores - 0.5 * shift), shift)) / 3
+        rise += self.penalty.change(now.weights, weights)
+        if rise <= 0 or rise <= 1e-14 * np.linalg.norm(now.slopes) * np.linalg.norm(shift):
+            self.now = Iterate(weights, intercepts, scores, slopes)
+        return self.now is not now
 
-    def _new_hessian(self, penalty: Penalty) -> hessian.Hessian:
-        """The cheapest form for the cells in `mask`. Sets `hessian_life`, in Newton steps."""
-        mask, width = _by_owner(self.mask), len(self.features)
-        rows, cells = self.shares.shape[2], len(self.mask) * width**2
-        # Matrices of the whole working set are kept only while they are small beside the data.
-        is_small = width < rows and cells <= max(_FIXED_CELLS, rows * self.gradient.shape[2] / 16)
-        if self.is_quadratic and is_small and self._prefers_gram(cells):
-            self.hessian_life = np.inf
-            return self.fixed_grams.on(self.working, width, penalty.groups)
-        curvature = self.loss.curvature(self.now.scores.mT, self.targets, self.damping).mT
-        terms = _by_owner(self.shares * curvature), mask, penalty.groups, self.fit_intercept
-        if self._prefers_gram(cells := int(np.sum(mask.sum(axis=1) ** 2))):
-            # It serves for as many steps as cost what it did.
-            self.hessian_life = (
-                np.inf if self.is_quadratic else cells / (_STEP_COST * mask.size + 1)
-            )
-            return hessian.from_rows(self.working, *terms)
-        self.working, self.hessian_life = as_sparse(self.working), 1
-        return hessian.from_columns(self.working, *terms)
+    def _shift(self, weights: Array, intercepts: Array) -> Array:
+        """The change in the scores from here to a model."""
+        shift = self.design.scores(self.cells, weights - self.now.weights)
+        shift += (intercepts - self.now.intercepts)[:, None]
+        return shift
 
-    def _is_worth_extrapolating(self) -> bool:
-        """It takes two passes over the rows, which cost more than sweeps of a fixed Gram matrix."""
-        return not self.is_quadratic or isinstance(self.working, Sparse)
+    def _pulls(self) -> Array:
+        """The intercepts' gradient."""
+        return np.asarray(self.problem.is_centred * self.now.slopes.sum(axis=1))
 
-    def _prefers_gram(self, cells: int) -> bool:
-        rows = self.shares.shape[2]
-        if not isinstance(self.working, Sparse):
-            return cells <= max(_GRAM_CELLS, 2 * rows * len(self.features))
-        # Only once sweeps over the columns have cost as much as the Gram matrices would.
-        sweep = self.working.x.nnz * self.mask.sum() / max(len(self.features), 1)
-        spent = _GRAM_SPEED * sweep * (self.longest_column_solve - _EASY_SWEEPS)
-        return bool(cells <= _GRAM_CELLS and rows * cells < spent)
-
-    def _use_float64(self) -> None:
-        if (design := self.design.in_float64()) is not self.design:
-            self.design = design
-            self.working, self.hessian = self.design.take(self.features, self.working), None
-            self.fixed_grams = hessian.FixedGrams(
-                self.shares[:, 0], self.mask.shape[1], self.fit_intercept
-            )
-            self._restart(self.now.model)
-
-    def _survey(self) -> None:
-        """Find the gradient for every feature."""
-        pull = self.design.pull(_by_owner(self.now.slopes))
-        self.gradient = pull.reshape(*self.mask.shape[:2], -1)
-
-    def _working_gradient(self) -> np.ndarray:
-        pull = self.working.pull(_by_owner(self.now.slopes), _by_owner(self.mask))
-        return pull.reshape(self.mask.shape)
-
-    def _intercept_gradient(self) -> np.ndarray:
-        return np.asarray(self.fit_intercept * self.now.slopes.sum(axis=2))
-
-    def _shift(self, model: Linear) -> np.ndarray:
-        """The change in the scores from here to `model`."""
-        weights, intercepts = self.now.model
-        return self._scores(model.weights - weights, model.intercepts - intercepts)
-
-    def _scores(self, weights: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
-        scores = self.working.scores(_by_owner(weights)).reshape(*intercepts.shape, -1)
-        scores += intercepts[..., None]
-        return scores
-
-    def _slopes(self, scores: np.ndarray) -> np.ndarray:
-        slopes = self.loss.slope(scores.mT, self.targets).mT
+    def _slopes(self, scores: Array) -> Array:
+        slopes = self.loss.slope(scores.T, self.problem.targets).T
         slopes *= self.shares
         return slopes
-
-
-def _by_owner(x: np.ndarray) -> np.ndarray:
-    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each fold."""
-    return np.asarray(np.vecdot(a.reshape(len(a), -1), b.reshape(len(b), -1)))
-
-
-def _along(start: Linear, end: Linear, length: np.ndarray) -> Linear:
-    return Linear(
-        start.weights + length[:, None, None] * (end.weights - start.weights),
-        start.intercepts + length[:, None] * (end.intercepts - start.intercepts),
-    )
-
-
-def _widened(model: Linear, width: int) -> Linear:
-    weights = np.zeros((*model.intercepts.shape, width))
-    weights[..., : model.weights.shape[2]] = model.weights
-    return Linear(weights, model.intercepts)

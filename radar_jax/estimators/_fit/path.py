@@ -1,4 +1,4 @@
-"""Lower the penalty epoch by epoch, down to a given value or to where validation says."""
+"""Lower the penalty step by step, down to a given value or to where validation says."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._fit.newton import Solver
-from radar_jax.estimators._fit.problem import Model, Problem
-from radar_jax.estimators._fit.quadratic import Linear
-from radar_jax.estimators._fit.tall import TallSolver, is_tall
+from radar_jax.estimators._fit.folds import Folds, folds_for
+from radar_jax.estimators._fit.problem import Linear, Model, Problem
+from radar_jax.estimators._fit.splits import Split
 from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
-_MOST_EPOCHS = 60  # twice as many with a ridge, whose path starts far higher
 _PATH_TOLERANCE = 0.03  # as a share of the penalty, on the way to a fixed one
 # Steps that ignore the coupling of classes leave a few stiff cells lagging, at no cost in loss.
 _MULTINOMIAL_TOLERANCE = 0.15
 _BARRIER = 1e150  # a penalty that no gradient overcomes
-_LEAST_SHARE = 1e-200  # a share that rounded to zero would mark its row as held out
 _DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
+_END = 1e-8  # of the first penalty: a Gram matrix cannot resolve columns that would enter later
+_LONGEST_STEP = 0.2
 
 
 class Path(NamedTuple):
@@ -27,7 +26,7 @@ class Path(NamedTuple):
     validation_loss: np.ndarray
     chosen: int
     relaxation: float
-    passes: int
+    sweeps: int
     has_converged: bool
 
 
@@ -39,96 +38,74 @@ class Search:
 
     def down_to(self, alpha: float, tol: float) -> Path:
         """Halve the penalty until it is `alpha`."""
-        solver, first = self._start(self.problem.weights[None])
-        alphas, models = [first], [self._model(solver, solver.now.model)]
+        problem, (folds, first) = self.problem, self._start([])
+        alphas, models = [first], [folds.model()]
         while alphas[-1] / 2 > max(alpha, _DEPTH * first):
             alphas.append(alphas[-1] / 2)
-            self._solve(solver, alphas[-1], _PATH_TOLERANCE, 0.5)
-            models.append(self._model(solver, solver.now.model))
+            self._solve(folds, alphas[-1], _PATH_TOLERANCE, 0.5)
+            models.append(folds.model())
         # A loose solve settles the working set, so that no precision is spent on the wrong one.
-        penalty, last_pass = self.problem.penalty.times(alpha), solver.passes + self.max_iter
+        penalty, last_sweep = problem.penalty.times(alpha), folds.sweeps + self.max_iter
         for share in (max(tol, _PATH_TOLERANCE), tol):
-            tolerance = self.problem.tolerance(min(alpha, first), share)
-            has_converged = solver.solve(penalty, tolerance, last_pass - solver.passes)
-        models.append(self._model(solver, solver.now.model))
-        unknown, last = np.full(len(models), np.nan), len(alphas)
+            tolerance = problem.tolerance(min(alpha, first), share)
+            has_converged = folds.solve(penalty, tolerance, last_sweep - folds.sweeps, 0)
+        found = list(map(problem.model, [*models, folds.model()]))
+        unknown = np.full(len(found), np.nan)
         return Path(
-            np.array([*alphas, alpha]), models, unknown, last, 0.0, solver.passes, has_converged
+            np.r_[alphas, alpha], found, unknown, len(alphas), 0, folds.sweeps, has_converged
         )
 
-    def by_validation(self, random: np.random.RandomState) -> Path:
+    def by_validation(self, splits: list[Split]) -> Path:
         """Let held-out rows choose the penalty, and how much of it to undo."""
-        problem = self.problem
-        if len(problem.targets) < 2:
-            solver, first = self._start(problem.weights[None])
-            models = [self._model(solver, solver.now.model)]
-            return Path(np.array([first]), models, np.array([np.nan]), 0, 0.0, solver.passes, True)
-        validation = Validation(problem.targets, problem.weights, problem.loss, random)
-        solver, first = self._start(validation.training_weights)
+        problem, (folds, alpha) = self.problem, self._start(splits)
+        if not splits:
+            models = [problem.model(folds.model())]
+            return Path(np.array([alpha]), models, np.array([np.nan]), 0, 0, folds.sweeps, True)
+        validation = Validation(problem, splits)
         # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
-        ratio, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
+        shortest, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
         if problem.loss.name == "multinomial":
             slack = _MULTINOMIAL_TOLERANCE
-        ends, converged = [(solver.now.model,) * 2], [True]
-        validation.record(solver.size, *solver.held_out_scores(solver.now.model))
-        alphas = first * ratio ** np.arange(_MOST_EPOCHS * (2 if problem.penalty.l2.any() else 1))
-        for alpha in alphas[1:]:
-            converged.append(self._solve(solver, alpha, slack, ratio))
-            terms = problem.penalty.times(alpha), problem.tolerance(alpha, slack / 2)
-            relaxed = solver.relaxed(*terms)
-            validation.record(solver.size, *solver.held_out_scores(relaxed))
-            ends.append((_first_fold(solver.now.model), _first_fold(relaxed)))
-            if validation.has_passed_minimum(self._left_out(solver)):
+        # A ridge starts far higher, and yields only at the square of a column's own spread.
+        end, ratio = alpha * _END ** (2 if problem.penalty.l2.any() else 1), shortest
+        alphas, ends, has_converged = [], [], True
+        while True:
+            model = folds.model()
+            relaxed, scores = folds.relax(
+                problem.penalty.times(alpha), problem.tolerance(alpha, slack)
+            )
+            validation.record(int(np.count_nonzero(model.weights)), *scores)
+            alphas.append(alpha)
+            ends.append((model, relaxed))
+            if alpha <= end or not has_converged or validation.is_finished(folds):
                 break
+            ratio = max(ratio**2, _LONGEST_STEP) if validation.is_flat() else shortest
+            alpha *= ratio
+            has_converged = self._solve(folds, alpha, slack, shortest)
         chosen, index, curve = validation.choose()
         share = float(RELAXATIONS[index])
-        models = [self._model(solver, _blend(*pair, share)) for pair in ends]
-        return Path(
-            alphas[: len(ends)], models, curve, chosen, share, solver.passes, converged[chosen]
-        )
+        models = [problem.model(_blend(*pair, share)) for pair in ends]
+        # A path that was cut short is a failure unless its best model lay well before the cut.
+        has_converged |= validation.best < len(alphas) - 3 and chosen < len(alphas) - 1
+        return Path(np.array(alphas), models, curve, chosen, share, folds.sweeps, has_converged)
 
-    def _start(self, weights: np.ndarray) -> tuple[Solver, float]:
+    def _start(self, splits: list[Split]) -> tuple[Folds, float]:
         """Fit what has no penalty. That tells at which penalty the first other feature enters."""
-        problem, shares = self.problem, weights / weights.sum(axis=1, keepdims=True)
-        shares = np.maximum(shares, _LEAST_SHARE * (weights > 0))
-        start = problem.start if problem.fit_intercept else None
-        kind = (
-            TallSolver
-            if is_tall(problem.design, shares.shape[1], len(problem.factor), problem.loss)
-            else Solver
-        )
-        solver = kind(problem.design, problem.targets, shares, problem.loss, start)
+        problem, folds = self.problem, folds_for(self.problem, splits)
         is_penalised = problem.strengths > 0
-        barrier = dataclasses.replace(
-            problem.penalty.times(0), l1=np.where(is_penalised, _BARRIER, 0)
-        )
-        solver.solve(barrier, problem.tolerance(0, _PATH_TOLERANCE), self.max_iter)
-        pressure = problem.penalty.pressure(solver.gradient).max(axis=(0, 1))
-        pressure = np.maximum(pressure, 1e-12 * problem.slope_unit)[is_penalised]
-        entries = pressure / problem.strengths[is_penalised]
-        return solver, 1.01 * float(entries.max()) if len(entries) else 0.0
+        barrier = problem.penalty.times(0)._replace(l1=np.where(is_penalised, _BARRIER, 0))
+        folds.solve(barrier, problem.tolerance(0, _PATH_TOLERANCE), self.max_iter, 0)
+        pressure = np.max([barrier.pressure(each).max(axis=0) for each in folds.gradients], axis=0)
+        entries = np.maximum(pressure, 1e-12)[is_penalised] / problem.strengths[is_penalised]
+        return folds, 1.01 * float(entries.max(initial=0))
 
-    def _solve(self, solver: Solver, alpha: float, slack: float, momentum: float) -> bool:
+    def _solve(self, folds: Folds, alpha: float, slack: float, momentum: float) -> bool:
         terms = self.problem.penalty.times(alpha), self.problem.tolerance(alpha, slack)
-        has_converged = solver.solve(*terms, self.max_iter, momentum)
+        has_converged = folds.solve(*terms, self.max_iter, momentum)
         self.tick(1)
         return has_converged
 
-    def _left_out(self, solver: Solver) -> np.ndarray:
-        """The full fit's gradient on the cells that have yet to enter, and NaN on the others."""
-        gradient = np.minimum(solver.gradient[0], 0 if self.problem.penalty.positive else np.inf)
-        outputs, places = np.nonzero(solver.now.model.weights[0])
-        gradient[outputs, solver.features[places]] = np.nan
-        return np.asarray(gradient)
-
-    def _model(self, solver: Solver, folds: Linear) -> Model:
-        weights, intercepts = folds.weights[0], folds.intercepts[0]
-        return self.problem.model(solver.features[: weights.shape[1]], weights, intercepts)
-
-
-def _first_fold(model: Linear) -> Linear:
-    return Linear(model.weights[:1].copy(), model.intercepts[:1])
-
 
 def _blend(plain: Linear, relaxed: Linear, share: float) -> Linear:
-    return Linear(*((1 - share) * a + share * b for a, b in zip(plain, relaxed, strict=True)))
+    pairs = zip(plain[1:], relaxed[1:], strict=True)
+    return Linear(plain.cells, *((1 - share) * a + share * b for a, b in pairs))

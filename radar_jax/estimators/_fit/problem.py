@@ -7,37 +7,61 @@ from scipy import sparse
 
 from radar_jax.estimators._fit import columns as column_statistics
 from radar_jax.estimators._fit.design import standardised
-from radar_jax.estimators._fit.newton import Tolerance
-from radar_jax.estimators._fit.penalty import Penalty
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix, as_float
 from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._solver import Penalty, block_labels
 from radar_jax.estimators._structure import Structure
 
+Array = np.ndarray
 _FINEST = 1e-11  # the smallest tolerance on a standardised gradient
-_OFFSET = 10.0  # a mean this many deviations from zero would cost a product its precision
 _LEAST_L1_RATIO = 1e-3  # in placing the path and its tolerances, as no ridge gives a zero model
 
 
-class Model(NamedTuple):
-    """In the user's units."""
+class Linear(NamedTuple):
+    """In standard units."""
 
-    cells: np.ndarray  # increasing places in the flattened (outputs, features)
-    coef: np.ndarray
-    intercept: np.ndarray
+    cells: Array  # increasing places in the flattened (outputs, features)
+    weights: Array
+    intercepts: Array
+
+
+class Model(NamedTuple):
+    """In the user's units and columns, without zeros."""
+
+    cells: Array
+    coef: Array
+    intercept: Array
+
+
+class Tolerance(NamedTuple):
+    """On the optimality conditions."""
+
+    features: Array
+    intercept: float  # the finest of all
 
 
 class Problem:
-    """Columns and regression targets of about unit size, and the penalty at alpha = 1."""
+    """Columns and targets of about unit size, and the penalty at alpha = 1."""
 
     def __init__(
-        self, data: Rows, loss: Loss, structure: Structure, fit_intercept: bool, is_fixed: bool
+        self,
+        data: Rows,
+        counts: Array | None,
+        loss: Loss,
+        structure: Structure,
+        fit_intercept: bool,
+        is_fixed: bool,
     ) -> None:
-        """With `is_fixed` the penalty acts on the user's coefficients, and every row is kept."""
-        x, targets, weights = data
-        self.width, self.fit_intercept = x.shape[1], fit_intercept
+        """With `is_fixed` the penalty acts on the user's coefficients, and every row is kept.
+
+        `counts` are the trials that each row stands for, if not one.
+        """
+        x, weights = data.x, data.weights
+        self.width, self.is_centred = x.shape[1], fit_intercept
         rows, self.ignored_rows = np.flatnonzero(weights), np.arange(0)
-        x, self.features = _useful_columns(x, rows, structure, 1 if is_fixed else 2)
+        has_trials = counts is not None and counts.max() >= 2
+        x, self.features = _useful_columns(x, rows, structure, 1 if is_fixed or has_trials else 2)
         columns = column_statistics.describe(x, rows, weights[rows])
         if not is_fixed and (extreme := column_statistics.extreme_rows(x, rows, columns)).any():
             rows, self.ignored_rows = rows[~extreme], rows[extreme]
@@ -46,7 +70,12 @@ class Problem:
             raise ValueError("Input X holds values too large to square in float64.")
         if sparse.issparse(x) and len(rows) < x.shape[0]:
             x = x[rows]
-        self._scale_targets(targets[rows], weights[rows], loss)
+        self.rows, self.weights = rows, weights[rows] / weights[rows].sum()
+        self.counts = counts[rows] if counts is not None and has_trials else None
+        trials = 1 if self.counts is None else np.maximum(self.counts, 1)
+        self.effective_rows = float(1 / np.sum(self.weights**2 / trials))
+        self.shape, self.cells_a_row = (structure.outputs, x.shape[1]), columns.density.sum()
+        self._scale_targets(data.targets[rows], loss, is_fixed)
 
         centre = columns.mean * fit_intercept
         spread = np.hypot(columns.deviation, columns.mean - centre)
@@ -56,54 +85,63 @@ class Problem:
         size = structure.group_maximum(spread / unit)
         size[size == 0] = size.max() or 1
         self.factor = (spread > 0) / (unit * size)
-        is_offset = (np.abs(centre) > _OFFSET * spread) & (spread > 0)
-        self.design, self.centre = standardised(x, rows, centre, self.factor, is_offset)
-        self._scale_penalty(structure, size, self.scale if is_fixed else 1.0)
+        self.design, self.centre = standardised(x, rows, centre, self.factor)
+        self._scale_penalty(structure, size, is_fixed)
 
-    def _scale_targets(self, targets: np.ndarray, weights: np.ndarray, loss: Loss) -> None:
-        self.offset, self.scale, self.loss = loss.standardise(targets, weights, self.fit_intercept)
-        self.targets, self.weights = (targets - self.offset) / self.scale, weights
-        self.start, self.slope_unit = np.zeros(targets.shape[1]), 1.0
-        if loss.name == "poisson":
-            means = np.average(targets, axis=0, weights=weights)
-            self.slope_unit = float(means.mean()) or 1.0
-            self.start = np.log(np.maximum(means, 1e-12 * self.slope_unit))
+    def _scale_targets(self, targets: Array, loss: Loss, is_fixed: bool) -> None:
+        """Each output gets its own scale, unless a fixed penalty ties it to the user's units.
 
-    def _scale_penalty(self, structure: Structure, size: np.ndarray, target_unit: float) -> None:
+        The user's scores are `offset` + `scale` · ours, and their slopes `slope_unit` · ours.
+        """
+        outputs, self.loss = targets.shape[1], loss
+        self.is_classification = not loss.is_regression and loss.name != "poisson"
+        self.offset, self.start = np.zeros((2, outputs))
+        self.scale = self.slope_unit = np.ones(outputs)
+        if loss.is_regression:
+            parts = [targets] if is_fixed else np.hsplit(targets, outputs)
+            found = [loss.standardise(part, self.weights, self.is_centred) for part in parts]
+            self.offset = np.concatenate([offset for offset, _, _ in found])
+            self.scale = self.slope_unit = self.scale * [scale for _, scale, _ in found]
+            self.loss = Loss(loss.name, np.array([each.delta for _, _, each in found]))
+            targets = (targets - self.offset) / self.scale
+        elif loss.name == "poisson" and self.is_centred:  # a factor moves only the intercept
+            means = self.weights @ targets
+            units = np.full(outputs, means.mean()) if is_fixed else means
+            self.slope_unit = np.where(units > 0, units, 1)
+            self.offset, targets = np.log(self.slope_unit), targets / self.slope_unit
+            self.start = np.log(np.maximum(means / self.slope_unit, 1e-12))
+        self.targets = np.asfortranarray(targets)
+
+    def _scale_penalty(self, structure: Structure, size: Array, is_fixed: bool) -> None:
         factors, ratio = structure.penalty_factor, structure.l1_ratio
-        if factors is not None and np.any(factors != structure.group_maximum(factors)):
-            raise ValueError("penalty_factor must be the same for all the features of a group.")
-        factors = (1.0 if factors is None else factors[self.features]) / (size * self.scale)
-        self.strengths = factors * np.sqrt(structure.group_size()) * max(ratio, _LEAST_L1_RATIO)
-        self.penalty = Penalty(
-            factors * np.sqrt(structure.group_size()) * ratio,
-            factors * (1 - ratio) * target_unit / size,
-            structure.groups,
-            structure.joint and structure.outputs > 1,
-            structure.positive,
-        )
+        scale, slope_unit = (self.scale[0], self.slope_unit[0]) if is_fixed else (1, 1)
+        factors = (1.0 if factors is None else factors[self.features]) / (size * slope_unit)
+        l1 = factors * np.sqrt(structure.group_size())
+        self.strengths = l1 * max(ratio, _LEAST_L1_RATIO)
+        self.is_joint = structure.joint and structure.outputs > 1
+        blocks = block_labels(structure.groups, self.is_joint, *self.shape)
+        l2 = factors * (1 - ratio) * scale / size
+        self.penalty = Penalty(l1 * ratio, l2, blocks, structure.positive)
 
     def tolerance(self, alpha: float, share: float) -> Tolerance:
         """A share of each feature's penalty. What has none gets that of the lightest."""
         strengths = alpha * self.strengths
         is_penalised = strengths > 0
-        lightest = strengths[is_penalised].min() if is_penalised.any() else 1e-3 * self.slope_unit
-        lightest = min(lightest, self.slope_unit)
-        finest = _FINEST * self.slope_unit
-        limits = np.maximum(share * np.where(is_penalised, strengths, lightest), finest)
-        return Tolerance(limits, max(share * lightest, finest), self.slope_unit)
+        lightest = min(strengths[is_penalised].min(), 1) if is_penalised.any() else 1e-3
+        limits = np.maximum(share * np.where(is_penalised, strengths, lightest), _FINEST)
+        return Tolerance(limits, max(share * lightest, _FINEST))
 
-    def model(self, features: np.ndarray, weights: np.ndarray, intercepts: np.ndarray) -> Model:
-        """From weights of shape (outputs, features) on some of the design's columns."""
+    def model(self, found: Linear) -> Model:
+        intercepts = found.intercepts
         if self.loss.name == "multinomial":  # a shift of all classes changes nothing
             intercepts = intercepts - intercepts.mean()
-        order = np.argsort(features)
-        features = features[order]
-        coef = self.scale * weights[:, order] * self.factor[features]
-        intercept = self.offset + (self.scale * intercepts - coef @ self.centre[features])
-        output, place = np.nonzero(coef)
-        cells = output * self.width + self.features[features[place]]
-        return Model(cells, coef[output, place], intercept)
+        outputs, features = np.divmod(found.cells, self.shape[1])
+        coef = self.scale[outputs] * found.weights * self.factor[features]
+        centring = np.bincount(outputs, coef * self.centre[features], len(intercepts))
+        cells, is_used = outputs * self.width + self.features[features], coef != 0
+        return Model(
+            cells[is_used], coef[is_used], self.offset + (self.scale * intercepts - centring)
+        )
 
 
 def _useful_columns(

@@ -1,106 +1,119 @@
-"""Validation: the folds, their losses along the path, when to stop and which model to keep."""
-
-import dataclasses
+"""The held-out losses along the path: when to stop, and which model to keep."""
 
 import numpy as np
+from scipy import linalg
 
-from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._fit.folds import MOST_COLUMNS, Folds
+from radar_jax.estimators._fit.problem import Problem
+from radar_jax.estimators._fit.splits import MANY_ROWS, Split
 
+Array = np.ndarray
 RELAXATIONS = np.linspace(0, 1, 5)  # the shares of the l1 penalty that may be undone
-_FOLDS = 5
-_MANY_ROWS = 10_000  # from here on one held-out fold is enough
 _BATCHES = 512  # rows' losses are summed in this many, which is enough for a standard error
-_SMALLEST_GAIN = 2e-3, 1e-6  # as shares of the best loss and of the first model's
+_TIE = 2e-3, 0.01, 1e-6  # shares of the best loss, of its gain and of the first model's loss
 _CLEAR_RISE = 1.005  # on many rows, more than noise
-_OVERGROWN = 10, 100  # times the best model's size, plus this: a worse model is fitting noise
-_PROMISE = 2.0, 0.01  # left-out columns' gain: times that of chance, and as a share of the loss
+_SMALL = 100, 500  # nonzeros beyond the best model's, and in all: a path is cheap up to there
+_ROWS_A_COLUMN = 4  # with fewer, all the columns together explain too much by chance
+_DEVIATIONS, _LEAST_PROMISE = 3.0, 0.01  # of the gain by chance, and of the loss
+_SATURATED = 0.05  # of the held-out loss: a model with less in training has nothing left to fit
 _WORST_HUBER_LOSS = 20.0  # in units of delta; or one wild target would dwarf every gain
 
 
-@dataclasses.dataclass
-class _Best:
-    point: int = 0
-    loss: float = np.inf
-
-
 class Validation:
-    """Fold 0 holds out no rows: it is the model returned."""
-
-    def __init__(
-        self, targets: np.ndarray, weights: np.ndarray, loss: Loss, random: np.random.RandomState
-    ) -> None:
-        count, self.loss = len(targets), loss
-        order = random.permutation(count)
-        if not loss.is_regression and loss.name != "poisson":
-            classes = targets @ np.arange(1, targets.shape[1] + 1)
-            order = order[np.argsort(classes[order], kind="stable")]
-        fold = np.empty(count, int)
-        fold[order] = 1 + np.arange(count) % _FOLDS  # dealt class by class, they are stratified
-        self.is_large = count >= _MANY_ROWS
-        is_held_out = fold == np.arange(2 if self.is_large else 1 + _FOLDS)[:, None]
-        self.training_weights = weights * ~is_held_out
-        rows = np.nonzero(is_held_out)[1]
-        self.targets = np.ascontiguousarray(targets[rows].T).T
-        self.shares = weights[rows] / weights[rows].sum()
-        self.effective_rows = 1 / np.square(weights / weights.sum()).sum()
-        self.losses: list[np.ndarray] = []  # for each penalty, one for each relaxation
+    def __init__(self, problem: Problem, splits: list[Split]) -> None:
+        rows = np.concatenate([split.held_out for split in splits])
+        weights = np.concatenate([split.weights for split in splits])
+        self.problem, self.is_large = problem, len(problem.weights) >= MANY_ROWS
+        self.targets, self.shares = (
+            np.asfortranarray(problem.targets[rows]),
+            weights / weights.sum(),
+        )
+        self.error_shares = self.shares  # a row of k trials errs by √k, not by k
+        if problem.counts is not None:
+            trials = weights / problem.weights[rows] * problem.counts[rows]
+            self.error_shares = self.shares / np.sqrt(np.maximum(trials, 1))
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
-        self.batched_losses: list[np.ndarray] = []
+        self.losses: list[Array] = []  # for each penalty, one for each relaxation
+        self.batched: list[Array] = []
         self.sizes: list[int] = []  # the nonzeros of the fit to all rows
-        self.plain, self.overall = _Best(), _Best()  # without relaxation, and with any
-        self.scores = np.zeros(self.targets.T.shape)  # the latest plain lasso's
+        self.best_plain = self.best = 0  # the last points to gain, without relaxation and with any
 
-    def record(self, size: int, plain: np.ndarray, relaxed: np.ndarray) -> None:
+    def record(self, size: int, plain: Array, relaxed: Array) -> None:
         """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold by fold."""
+        loss, blends = self.problem.loss, plain + RELAXATIONS[:, None, None] * (relaxed - plain)
+        losses = loss.value(blends.mT, self.targets)
+        if loss.name == "huber":
+            losses = np.minimum(losses, _WORST_HUBER_LOSS * np.mean(loss.delta) * len(plain))
+        self.batched.append(np.add.reduceat(losses * self.error_shares, self.batches, axis=1))
+        self.losses.append(latest := losses @ self.shares)
         self.sizes.append(size)
-        self.scores = plain
-        blends = plain + RELAXATIONS[:, None, None] * (relaxed - plain)
-        losses = self.loss.value(blends.mT, self.targets)
-        if self.loss.name == "huber":
-            losses = np.minimum(losses, _WORST_HUBER_LOSS * self.loss.delta * len(plain))
-        self.batched_losses.append(np.add.reduceat(losses * self.shares, self.batches, axis=1))
-        self.losses.append(self.batched_losses[-1].sum(axis=1))
-        for best, loss in ((self.plain, self.losses[-1][0]), (self.overall, self.losses[-1].min())):
-            if len(self.losses) == 1 or loss < best.loss - self._negligible(best.loss):
-                best.point, best.loss = len(self.losses) - 1, loss
+        self.scores, point = plain, len(self.sizes) - 1
+        if latest[0] + self._negligible(latest[0]) < self.losses[self.best_plain][0]:
+            self.best_plain = point
+        if latest.min() + self._negligible(latest.min()) < self.losses[self.best].min():
+            self.best = point
 
-    def has_passed_minimum(self, gradient: np.ndarray) -> bool:
-        """The `gradient` is that of the cells left out, and NaN for the others."""
-        has_risen = self.losses[-1][0] > _CLEAR_RISE * self.plain.loss
-        return self._has_stalled(has_risen) and (has_risen or not self._promises_more(gradient))
+    def is_flat(self) -> bool:
+        """Whether the last step brought next to nothing, so that the next may be longer."""
+        if len(self.sizes) < 2 or abs(self.sizes[-1] - self.sizes[-2]) > 1:
+            return False
+        return bool(
+            abs(self.losses[-1][0] - self.losses[-2][0]) < self._negligible(self.losses[-1][0])
+        )
 
-    def _promises_more(self, gradient: np.ndarray) -> bool:
-        """Whether the cells left out would together explain far more than chance.
+    def is_finished(self, folds: Folds) -> bool:
+        """A stall is not the end: near-collinear or rare columns enter long after the others."""
+        last, least = len(self.sizes) - 1, self.losses[self.best_plain][0]
+        has_risen = self.losses[-1][0] > _CLEAR_RISE * least
+        size, best_size = self.sizes[-1], self.sizes[self.best]
+        is_clear = has_risen and (self.is_large or size > 2 * best_size + _SMALL[0])
+        patience = 1 if is_clear else 2 if self.is_large else 3
+        if last - max(self.best, self.best_plain) < patience:
+            return False
+        if folds.training_loss() < _SATURATED * least:
+            return True
+        width = self.problem.shape[1]
+        is_tall = width <= min(MOST_COLUMNS, self.problem.effective_rows / _ROWS_A_COLUMN)
+        if not is_tall and size < min(best_size + _SMALL[0], _SMALL[1]):
+            return False
+        if has_risen and (size > _SMALL[1] or not is_tall):
+            return True
+        return not self._promises_more(folds, is_tall)
 
-        The loss is flat after a few strong columns have entered, until many weak or rare ones do.
+    def _promises_more(self, folds: Folds, is_tall: bool) -> bool:
+        """A score test: whether the cells left out would gain clearly more than by chance.
+
+        On a tall table it takes them together, and so sees columns that matter only in a
+        difference. Otherwise it takes them one by one, and asks for twice the gain of chance.
         """
-        noise = self.shares @ np.square(self.loss.slope(self.scores.T, self.targets))
-        with np.errstate(all="ignore"):
-            gain = np.nansum(np.square(gradient) / noise[:, None])
-        chance = np.count_nonzero(~np.isnan(gradient)) / self.effective_rows
-        return bool(gain > max(_PROMISE[0] * chance, chance + _PROMISE[1] * len(noise)))
-
-    def _has_stalled(self, has_risen: bool) -> bool:
-        """The plain lasso must have stalled too: a relaxed loss is flat while no feature enters."""
-        last, patience = len(self.losses) - 1, 2 if self.is_large else 5
-        if (
-            has_risen
-            and self.sizes[-1] > _OVERGROWN[0] * self.sizes[self.overall.point] + _OVERGROWN[1]
+        problem, model, gain, spare = self.problem, folds.model(), 0.0, 0
+        noises = self.shares @ np.square(problem.loss.slope(self.scores.T, self.targets))
+        is_used = np.zeros(problem.shape, bool)
+        is_used.put(model.cells, model.weights != 0)
+        for used, gradient, rows, noise in zip(
+            is_used, folds.gradients[0], folds.curvature(), noises, strict=True
         ):
-            return True
-        if not self.plain.point:  # a flat start may only mean that the signal has yet to enter
-            return last - self.overall.point >= 2 * patience
-        if has_risen and self.is_large:
-            return True
-        return last - self.plain.point >= 2 and last - self.overall.point >= patience
+            if not noise * rows.sum() > 0:
+                continue
+            if is_tall:
+                matrix = folds.matrix(rows) / rows.sum()
+                whole = _decrement(matrix, gradient)
+                own = _decrement(matrix[np.ix_(used, used)], gradient[used])
+                gain, spare = gain + (whole[0] - own[0]) / noise, spare + whole[1] - own[1]
+            else:
+                pulls = np.minimum(gradient[~used], 0 if problem.penalty.positive else np.inf)
+                gain, spare = gain + pulls @ pulls / noise, spare + len(pulls)
+        margin = _DEVIATIONS * np.sqrt(2 * max(spare, 0)) if is_tall else spare
+        margin = max(margin / problem.effective_rows, _LEAST_PROMISE * len(noises))
+        return bool(gain > spare / problem.effective_rows + margin)
 
-    def choose(self) -> tuple[int, int, np.ndarray]:
+    def choose(self) -> tuple[int, int, Array]:
         """The smallest model that ties with the best: its penalty, its relaxation, their curve.
 
         Relaxed models are many and vary more, so on few rows one of them wins by luck. Each is
         charged the standard error of its difference from the best plain lasso.
         """
-        totals, batched = np.array(self.losses), np.array(self.batched_losses)
+        totals, batched = np.array(self.losses), np.array(self.batched)
         with np.errstate(over="ignore"):
             spreads = np.std(batched - batched[np.argmin(totals[:, 0]), 0], axis=2)
         charged = totals + np.where(RELAXATIONS > 0, np.sqrt(len(self.batches)) * spreads, 0)
@@ -112,4 +125,19 @@ class Validation:
         return int(point), int(relaxation), totals[:, relaxation]
 
     def _negligible(self, loss: float) -> float:
-        return float(_SMALLEST_GAIN[0] * loss + _SMALLEST_GAIN[1] * self.losses[0][0])
+        """Where all that can be explained is a small share of the loss, less of it is a tie.
+
+        The gain of one useless column, 2 / rows, always is.
+        """
+        first = self.losses[0][0]
+        of_gain = max(_TIE[1] * (first - loss), 2 * loss / self.problem.effective_rows)
+        return float(min(_TIE[0] * loss, of_gain) + _TIE[2] * first)
+
+
+def _decrement(matrix: Array, gradient: Array) -> tuple[float, int]:
+    """gradient · matrix⁻¹ gradient, and the matrix's rank."""
+    if not matrix.any():
+        return 0.0, 0
+    factor, order, rank, _ = linalg.lapack.dpstrf(matrix, lower=True)
+    root = linalg.solve_triangular(factor[:rank, :rank], gradient[order[:rank] - 1], lower=True)
+    return float(root @ root), rank

@@ -1,0 +1,167 @@
+"""The fits to all rows and to each training fold, moved together along the path.
+
+Both classes answer the same questions. The first fold is the fit to all rows.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from radar_jax.estimators._fit import newton
+from radar_jax.estimators._fit.hessian import centred
+from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
+from radar_jax.estimators._fit.splits import Split
+from radar_jax.estimators._solver import Gram, Penalty, minimise
+
+Array = np.ndarray
+MOST_COLUMNS = 1024  # beyond, whole Gram matrices cost more than the passes that they save
+_FINEST_IN_FLOAT32 = 1e-5
+
+
+class RowFolds:
+    """Newton's method in each fold. One pass over the rows finds all the folds' gradients."""
+
+    def __init__(self, problem: Problem, splits: list[Split]) -> None:
+        self.problem, self.splits = problem, splits
+        self.folds = [newton.Fold(problem, shares) for shares in _shares(problem, splits)]
+        self._survey(self.folds, is_rough=True)
+
+    @property
+    def sweeps(self) -> int:
+        return max(fold.sweeps for fold in self.folds)
+
+    @property
+    def gradients(self) -> list[Array]:
+        return [fold.gradient for fold in self.folds]
+
+    def solve(self, penalty: Penalty, tolerance: Tolerance, most: int, momentum: float) -> bool:
+        """Converge on the working cells, and admit others until none wants to move."""
+        pending = {fold: penalty.pressure(fold.gradient) for fold in self.folds}
+        last_sweeps, has_converged = {fold: fold.sweeps + most for fold in self.folds}, True
+        is_first, bar = True, penalty.l1 + tolerance.features
+        while pending and has_converged:
+            for fold, pressure in pending.items():
+                fold.admit(penalty, pressure, keeps_all=not is_first)
+                if is_first:
+                    fold.go_on(momentum)
+                has_converged &= fold.descend(tolerance, last_sweeps[fold])
+            self._survey(list(pending), tolerance.intercept > _FINEST_IN_FLOAT32)
+            pending = {fold: penalty.pressure(fold.gradient) for fold in pending}
+            for fold, pressure in list(pending.items()):
+                is_left_out = pressure > bar
+                is_left_out.put(fold.cells.places, False)
+                if not is_left_out.any():
+                    del pending[fold]
+            is_first = False
+        return has_converged
+
+    def model(self) -> Linear:
+        return self.folds[0].model()
+
+    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Linear, Array]:
+        """The relaxed model, and the held-out scores: (plain or relaxed, outputs, rows)."""
+        found = [fold.relaxed(tolerance) for fold in self.folds]
+        parts = [
+            (fold.now.scores.take(split.held_out, axis=1), scores.take(split.held_out, axis=1))
+            for fold, (_, scores), split in zip(self.folds[1:], found[1:], self.splits, strict=True)
+        ]
+        return found[0][0], np.concatenate(parts, axis=2)
+
+    def training_loss(self) -> float:
+        fold = self.folds[0]
+        return float(fold.shares @ fold.loss.value(fold.now.scores.T, self.problem.targets))
+
+    def curvature(self) -> Array:
+        """Of the first fold's loss: (outputs, rows)."""
+        return self.folds[0].row_curvature()
+
+    def matrix(self, curvature: Array) -> Array:
+        """One output's Hessian on every column."""
+        products, sums = self.problem.design.moments(np.arange(self.problem.shape[1]), curvature)
+        total = curvature.sum(keepdims=True)
+        return np.asarray(
+            centred(products[None], self.problem.is_centred * sums[None] / total, total)[0]
+        )
+
+    def _survey(self, folds: list[newton.Fold], is_rough: bool) -> None:
+        pulls = self.problem.design.pull(np.vstack([fold.now.slopes for fold in folds]), is_rough)
+        for fold, gradient in zip(folds, pulls.reshape(-1, *self.problem.shape), strict=True):
+            fold.gradient = gradient
+
+
+class GramFolds:
+    """The squared loss on few columns. Gram matrices stand in for the rows, but to validate."""
+
+    def __init__(self, problem: Problem, splits: list[Split]) -> None:
+        design, shares = problem.design, _shares(problem, splits)
+        everything, self.problem, self.sweeps = np.arange(design.shape[1]), problem, 0
+        whole = design.moments(everything, shares[0])
+        products, sums = (np.array([part] * len(shares)) for part in whole)
+        for k, split in enumerate(splits, 1):  # the rows taken out are fewer than those left
+            gone = design.moments(everything, problem.weights - split.training)
+            rise = 1 / split.training.sum()
+            products[k], sums[k] = (rise * (a - b) for a, b in zip(whole, gone, strict=True))
+        self.means, sizes = sums * problem.is_centred, whole[0].diagonal()
+        self.grams = list(map(Gram, centred(products, self.means, np.ones(len(shares)), sizes)))
+        self.levels = problem.is_centred * shares @ problem.targets  # (folds, outputs)
+        errors = shares[:, None] * (self.levels[..., None] - problem.targets.T)
+        self.initial = design.pull(errors.reshape(-1, design.shape[0])).reshape(-1, *problem.shape)
+        self.gradients, self.weights = self.initial.copy(), np.zeros(self.initial.shape)
+        self.null_loss = float(-np.vdot(errors[0], problem.targets.T) / 2)
+        self.held_out = [design.of_rows(split.held_out) for split in splits]
+
+    def solve(self, penalty: Penalty, tolerance: Tolerance, most: int, momentum: float) -> bool:
+        self.weights, self.gradients, has_converged = self._minimise(penalty, tolerance, most)
+        return has_converged
+
+    def model(self) -> Linear:
+        return self._model(self.weights)
+
+    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Linear, Array]:
+        penalty = penalty._replace(l1=np.where(self.weights != 0, 0, np.inf), blocks=None)
+        relaxed = self._minimise(penalty, tolerance, newton.RELAXING_SWEEPS)[0]
+        both = np.concatenate([self.weights, relaxed], axis=1)
+        intercepts = np.tile(self.levels, 2)[..., None] - both @ self.means[..., None]
+        parts = [rows.times(both[k]) + intercepts[k] for k, rows in enumerate(self.held_out, 1)]
+        return self._model(relaxed), np.hstack(parts).reshape(2, self.problem.shape[0], -1)
+
+    def training_loss(self) -> float:
+        change = np.vdot(self.weights[0], self.gradients[0] + self.initial[0]) / 2
+        return self.null_loss + float(change)
+
+    def curvature(self) -> Array:
+        return np.tile(self.problem.weights, (self.problem.shape[0], 1))
+
+    def matrix(self, curvature: Array) -> Array:
+        return np.asarray(self.grams[0].matrices[0])
+
+    def _minimise(
+        self, penalty: Penalty, tolerance: Tolerance, most: int
+    ) -> tuple[Array, Array, bool]:
+        limits, l1 = tolerance.features / 2, np.broadcast_to(penalty.l1, self.weights.shape)
+        found = [
+            minimise(gram, gradient, start, Penalty(own, *penalty[1:]), limits, most)
+            for gram, gradient, start, own in zip(
+                self.grams, self.gradients, self.weights, l1, strict=True
+            )
+        ]
+        weights, gradients, sweeps, has_converged = zip(*found, strict=True)
+        self.sweeps += max(sweeps)
+        return np.array(weights), np.array(gradients), all(has_converged)
+
+    def _model(self, weights: Array) -> Linear:
+        intercepts = self.levels[0] - weights[0] @ self.means[0]
+        return Linear(np.arange(weights[0].size), weights[0].flatten(), intercepts)
+
+
+Folds: TypeAlias = RowFolds | GramFolds
+
+
+def folds_for(problem: Problem, splits: list[Split]) -> Folds:
+    is_narrow = problem.loss.name == "squared_error" and problem.shape[1] <= MOST_COLUMNS
+    return (GramFolds if is_narrow else RowFolds)(problem, splits)
+
+
+def _shares(problem: Problem, splits: list[Split]) -> Array:
+    weights = np.array([problem.weights, *(split.training for split in splits)])
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
