@@ -27,6 +27,11 @@ class Loss:
         """Whether the loss is a function of the residual, so that targets can be standardised."""
         return self.name in ("squared_error", "huber")
 
+    @property
+    def caution(self) -> float:
+        """The factor by which `curvature` is overstated."""
+        return _COUPLING if self.name == "multinomial" else 1.0
+
     def value(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The loss of each row, summed over outputs."""
         if self.name == "multinomial":
@@ -86,7 +91,7 @@ class Loss:
             return np.asarray(_poisson_mean(scores) + damping * targets)
         means = _softmax(scores) if self.name == "multinomial" else _expit(scores)
         variances = means * (1 - means) + damping / 4 * np.abs(means - targets)
-        return np.asarray(variances * _COUPLING if self.name == "multinomial" else variances)
+        return np.asarray(variances * self.caution)
 
     def standardise(
         self, targets: np.ndarray, weights: np.ndarray, fit_intercept: bool

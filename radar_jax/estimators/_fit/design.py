@@ -13,6 +13,7 @@ Array = np.ndarray
 _COPY_CELLS = 2**22  # a matrix this small is copied whole
 _HELD_CELLS = 2**25  # of a larger one, this much of the working columns, or a quarter of its bytes
 _BLOCK_CELLS = 2**18  # a converted block stays in the cache
+_VECTORS = 16  # multiplied by a sparse matrix at once: more would leave the cache
 _GRAM_ROWS = 2048  # enough for BLAS to reach its speed on a Gram matrix
 
 
@@ -150,7 +151,10 @@ class Sparse:
         return np.asarray((self.x @ weights.T).T)
 
     def pull(self, vectors: Array, is_rough: bool = False) -> Array:
-        return np.ascontiguousarray((self.x.T @ vectors.T).T)
+        pulls, transposed = np.empty((len(vectors), self.shape[1])), self.x.T
+        for first in range(0, len(vectors), _VECTORS):
+            pulls[first : first + _VECTORS] = (transposed @ vectors[first : first + _VECTORS].T).T
+        return pulls
 
     def hold(self, features: Array) -> None:
         """Any column can be read alone."""

@@ -46,14 +46,14 @@ class Fold:
         """Work on the cells in use and on the keenest of those that are close to moving."""
         old, weights = self.cells.places, self.now.weights
         is_chosen = pressure >= _SCREEN * penalty.l1
-        kept = old if keeps_all else old[(self.penalty.norms(weights) > 0) | is_chosen.take(old)]
+        kept = old if keeps_all else old[self.penalty.norms(weights) > 0]
         is_chosen.put(kept, False)
         new, room = np.flatnonzero(is_chosen), max(_FEWEST_ADMITTED * len(pressure), len(kept))
         if len(new) > room:
             reluctance = penalty.l1[new % pressure.shape[1]] / (pressure.take(new) + 1e-300)
             new = new[reluctance <= np.partition(reluctance, room)[room]]  # ties keep blocks whole
-        if len(new) or len(kept) < len(old):
-            self.cells = Cells.at(np.sort(np.append(kept, new)), pressure.shape)
+        if not np.array_equal(places := np.sort(np.append(kept, new)), old):
+            self.cells = Cells.at(places, pressure.shape)
             self.design.hold(self.cells.features)
             both = np.zeros((2, len(self.cells.places)))
             source, target = old.searchsorted(kept), self.cells.places.searchsorted(kept)
@@ -100,7 +100,8 @@ class Fold:
     def relaxed(self, tolerance: Tolerance) -> tuple[Linear, Array]:
         """One Newton step to the fit without the l1 penalty on the support, and its scores."""
         l1 = np.where(self.now.weights != 0, 0, np.inf)
-        terms = self.gradient.take(self.cells.places), self.penalty._replace(l1=l1, blocks=None)
+        gradient = self.loss.caution * self.gradient.take(self.cells.places)  # a full step
+        terms = gradient, self.penalty._replace(l1=l1, blocks=None)
         found = self._step(*terms, tolerance.features[self.cells.features] / 2, RELAXING_SWEEPS)
         return Linear(self.cells.places, *found), self.now.scores + self._shift(*found)
 
