@@ -5,74 +5,29 @@ Without a file, it writes a synthetic one. Stop it at any time and run it again 
 The file may be compressed with gzip, bzip2 or xz, and have comments, `qid`, a byte-order mark and
 any line ending. A first pass checks every line and finds the labels and the index base: as in
 scikit-learn, indices start at 1 unless a 0 occurs. Giving both as flags skips that pass.
+
+This shows `partial_fit` in a loop of your own. `radar-jax fit FILE` does the same job with no code.
 """
 
 import argparse
 import bz2
-import codecs
 import gzip
-import io
 import itertools
 import lzma
 import os
 import pickle
-import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+from sklearn.datasets import dump_svmlight_file
 
 from radar_jax.estimators import RadarClassifier
+from radar_jax.tables.svmlight import Row, parse, read_rows
 
 OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-ENCODINGS = {  # UTF-32 comes first, since its mark starts like UTF-16's
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 MOST_CLASSES = 1000  # more distinct labels than this are probably the targets of a regression
-NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
-
-
-class Row(NamedTuple):
-    """A line of data, bare of comments and `qid`.
-
-    `start` counts the bytes of the bare rows before it, so that chunks, and with them the model,
-    do not depend on how the file was saved.
-    """
-
-    line: int
-    start: int
-    text: bytes
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        head = file.peek()
-    return next((o for magic, o in OPENERS.items() if head.startswith(magic)), open)(path, "rb")
-
-
-def read_rows(path: Path) -> Iterator[Row]:
-    line = start = 0
-    try:
-        with open_bytes(path) as file:
-            head = file.read(4)
-        encoding = next((e for marks, e in ENCODINGS.items() if head.startswith(marks)), "utf-8")
-        # Comments may be in any code page. A bad byte elsewhere is refused with its line.
-        with io.TextIOWrapper(open_bytes(path), encoding, errors="replace") as lines:
-            for line, text in enumerate(lines, 1):
-                fields = text.lstrip("\ufeff").partition("#")[0].split()
-                if len(fields) > 1 and fields[1].startswith("qid:"):
-                    del fields[1]
-                if fields:
-                    row = Row(line, start, (" ".join(fields) + "\n").encode())
-                    start += len(row.text)
-                    yield row
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"it is cut short or unreadable after line {line}: {error}") from error
 
 
 def read_chunks(path: Path, size: int, offset: int = 0) -> Iterator[tuple[int, list[Row]]]:
@@ -80,33 +35,6 @@ def read_chunks(path: Path, size: int, offset: int = 0) -> Iterator[tuple[int, l
     rows = (row for row in read_rows(path) if row.start >= offset)
     for index, chunk in itertools.groupby(rows, lambda row: (row.start - offset) // size):
         yield offset + (index + 1) * size, list(chunk)
-
-
-def parse(rows: list[Row]) -> tuple[sparse.csr_matrix, np.ndarray]:
-    """Features, with their indices as written, and labels. Halving finds the first bad line."""
-    try:
-        x, y = load_svmlight_file(io.BytesIO(b"".join(row.text for row in rows)), zero_based=True)
-        if not (np.isfinite(x.data).all() and np.isfinite(y).all()):
-            raise ValueError("a number is not finite")
-    except (ValueError, OverflowError) as error:
-        if len(rows) == 1:
-            raise ValueError(f"line {rows[0].line}: {fault(rows[0]) or error}") from None
-        parse(rows[: len(rows) // 2])
-        parse(rows[len(rows) // 2 :])
-        raise
-    return x, y
-
-
-def fault(row: Row) -> str | None:
-    if b"\0" in row.text:
-        return "it has zero bytes, so it is binary, or UTF-16 without a byte-order mark"
-    label, *fields = row.text.decode().split()
-    if not re.fullmatch(NUMBER, label):
-        return f"the label {label[:40]!r} is not one finite number"
-    for field in fields:
-        if not re.fullmatch(rf"\d+:{NUMBER}", field):
-            return f"{field[:40]!r} is not index:value, with a whole index and a finite value"
-    return None
 
 
 def line_of(rows: list[Row], x: sparse.csr_matrix, entry: np.intp) -> int:
@@ -183,7 +111,10 @@ def upgraded(checkpoint: dict, args: argparse.Namespace) -> dict:
     offset, model, learned, end = checkpoint["offset"], checkpoint["model"], 0, 0
     if offset == checkpoint["source"][1]:  # capped at the file's size, even a compressed one's
         offset += -offset % args.chunk_bytes
-    with open_bytes(args.file) as lines:
+    with args.file.open("rb") as file:
+        head = file.read(5)
+    opener = next((each for magic, each in OPENERS.items() if head.startswith(magic)), open)
+    with opener(args.file, "rb") as lines:
         for text in lines:  # a chunk ended with the first row that reached past its offset
             end += len(text)
             if text.partition(b"#")[0].strip():

@@ -1,0 +1,201 @@
+"""Rows to a sparse matrix. Each term, such as `dest=ORD`, has a slot: a column of the matrix."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from radar_jax.tables import _cells
+from radar_jax.tables._columns import Column
+from radar_jax.tables._rows import Rows
+
+ROOM = 2**21  # slots for the levels and words that first appear after the sample
+MOST_LEVELS = 2**20  # the part of that room which one column can have
+CALENDAR = {
+    "month": "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(),  # noqa: SIM905
+    "weekday": "Mon Tue Wed Thu Fri Sat Sun".split(),  # noqa: SIM905
+    "hour": [str(hour) for hour in range(24)],
+}
+_OPEN_PARTS = {"levels": "level", "words": "word", "sparse": "index"}
+_THURSDAY = 3  # 1 January 1970
+
+Term = tuple[str, str, str]  # the column, the part of it, and the level
+
+
+class Cells(NamedTuple):
+    """A column's share of the matrix: entry i is `values[i]` under the term `terms[codes[i]]`.
+
+    A term here is a part and a level, or None for no term. Entry i is in the row `owners[i]`, or
+    without owners in row i.
+    """
+
+    terms: Sequence[tuple[str, str] | None]
+    codes: Any
+    values: Any = 1.0
+    owners: np.ndarray | None = None
+
+
+def read(column: Column, rows: Rows) -> Iterator[Cells]:
+    if column.kind == "number":
+        yield _measured("value", column.numbers(rows) - column.centre)
+    elif column.kind == "date":
+        codes, days = column.days(rows)
+        yield _measured("trend", (days - column.centre)[codes])
+        whole = np.floor(np.nan_to_num(days)).astype(int)
+        month = whole.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
+        hour = np.minimum((np.nan_to_num(days) - whole) * 24 + 1e-6, 23).astype(int)
+        for part, places in zip(CALENDAR, (month, (whole + _THURSDAY) % 7, hour), strict=True):
+            terms = [*((part, level) for level in CALENDAR[part]), None]
+            yield Cells(terms, np.where(np.isnan(days), len(terms) - 1, places)[codes])
+    elif column.kind == "levels":
+        codes, texts = rows.distinct(column.name)
+        levels = (_cells.level(text, column.missing) for text in texts.to_pylist())
+        yield Cells([("level", level) if level else ("missing", "") for level in levels], codes)
+    elif column.kind == "words":
+        codes, texts = rows.distinct(column.name)
+        is_missing = np.array(
+            [not _cells.level((t or "")[:99], column.missing) for t in texts.to_pylist()], bool
+        )
+        yield Cells([None, ("missing", "")], is_missing[codes].astype(np.intp))
+        owners, found, words = _cells.words(texts)
+        shape = len(texts), len(words)
+        has = sparse.csr_array((~is_missing[owners], (owners, found)), shape)[codes].tocoo()
+        yield Cells(
+            [("word", word) if word else None for word in words], has.col, has.data, has.row
+        )
+    elif column.kind == "sparse":
+        pairs = [part.columns[column.name] for part in rows.parts]
+        lengths = np.concatenate([np.diff(each.offsets) for each in pairs])
+        indices, codes = np.unique(
+            np.concatenate([each.keys for each in pairs]), return_inverse=True
+        )
+        values = np.concatenate([each.items for each in pairs])
+        owners = np.repeat(np.arange(rows.size), lengths)
+        yield Cells([("index", str(index)) for index in indices.tolist()], codes, values, owners)
+
+
+def _measured(part: str, values: np.ndarray) -> Cells:
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return Cells([(part, "")], 0, values)
+    return Cells(
+        [(part, ""), ("missing", "")], is_missing.view(np.int8), np.where(is_missing, 1, values)
+    )
+
+
+@dataclasses.dataclass
+class Vocabulary:
+    """A column's terms. Those that come late take slots from `first` on, while there is `room`.
+
+    `slots` goes by part and then by level. A slot of -1 leaves its term out.
+    """
+
+    slots: dict[str, dict[str, int]]
+    first: int = 0
+    room: int = 0
+    late: int = 0
+    is_full: bool = False
+
+    def slot(self, term: tuple[str, str] | None, is_shared: bool) -> int:
+        if term is None:
+            return -1
+        part, level = term
+        levels = self.slots.setdefault(part, {})
+        if level not in levels and self.late < self.room:
+            # Workers cannot ask each other which slot comes next, but they agree on a hash.
+            place = zlib.crc32(level.encode()) % self.room if is_shared else self.late
+            levels[level], self.late = self.first + place, self.late + 1
+        elif level not in levels:
+            self.is_full = self.room > 0
+        return levels.get(level, -1)
+
+
+@dataclasses.dataclass
+class Encoder:
+    columns: list[Column]
+    vocabularies: list[Vocabulary]
+    width: int
+    is_shared: bool = False
+
+    def encode(self, rows: Rows, order: np.ndarray, cells: Any = None) -> sparse.csr_array:
+        """The matrix of the rows in `order`. `cells` saves reading them, if that is done."""
+        slots, values, ragged = [], [], []
+        cells = cells or (read(column, rows) for column in self.columns)
+        for vocabulary, own in zip(self.vocabularies, cells, strict=True):
+            for each in own:
+                known = np.array([vocabulary.slot(t, self.is_shared) for t in each.terms], np.int32)
+                found, value = known[each.codes], each.values
+                if known.min(initial=0) < 0:
+                    found, value = np.maximum(found, 0), value * (found >= 0)
+                if each.owners is not None:
+                    entries: Any = np.asarray(value, float), (each.owners.astype(np.int32), found)
+                    ragged.append(sparse.csr_array(entries, (rows.size, self.width))[order])
+                elif known.max(initial=-1) >= 0:
+                    slots.append(found)
+                    values.append(value)
+        starts = np.arange(len(order) + 1, dtype=np.int32) * len(slots)
+        entries = (
+            _by_row(values, float, rows.size, order),
+            _by_row(slots, np.int32, rows.size, order),
+        )
+        x = sparse.csr_array((*entries, starts), (len(order), self.width))
+        for matrix in (x, *ragged):
+            matrix.eliminate_zeros()
+        return sum(ragged, x)
+
+    def terms(self, is_wanted: np.ndarray) -> Iterator[tuple[Term, int]]:
+        for column, vocabulary in zip(self.columns, self.vocabularies, strict=True):
+            for part, levels in vocabulary.slots.items():
+                slots = np.fromiter(levels.values(), int, len(levels))
+                for level, slot, keep in zip(levels, slots, is_wanted[slots], strict=True):
+                    if keep and slot >= 0:
+                        yield (column.name, part, level), int(slot)
+
+
+def _by_row(columns: list[Any], dtype: Any, size: int, order: np.ndarray) -> np.ndarray:
+    matrix = np.empty((len(columns), size), dtype)
+    for place, column in enumerate(columns):
+        matrix[place] = column
+    return np.ascontiguousarray(matrix.T).take(order, axis=0).ravel()
+
+
+def count_terms(cells: list[Cells], size: int) -> dict[tuple[str, str], int]:
+    counts: dict[tuple[str, str], int] = {}
+    for each in cells:
+        found = (
+            np.bincount(each.codes, minlength=len(each.terms))
+            if np.ndim(each.codes)
+            else np.array([size])
+        )
+        for term, count in zip(each.terms, found.tolist(), strict=True):
+            if term is not None:
+                counts[term] = counts.get(term, 0) + count
+    return counts
+
+
+def lay_out(columns: list[Column], counts: list[dict[tuple[str, str], int]], room: int) -> Encoder:
+    """Give slots to the sample's terms, and share out the `room` for those of later rows.
+
+    Without room the sample is the whole table, and a level or word needs two rows to get a slot.
+    """
+    sizes = [len(own) * (c.kind in _OPEN_PARTS) for c, own in zip(columns, counts, strict=True)]
+    open_columns = sum(column.kind in _OPEN_PARTS for column in columns)
+    vocabularies, width = [], 0
+    for column, own, size in zip(columns, counts, sizes, strict=True):
+        fewest = 0 if room else 2 if column.kind in ("levels", "words") else 1
+        terms = {term for term, count in own.items() if count >= fewest}
+        if room and column.kind != "sparse":
+            terms.add(("missing", ""))
+        vocabulary = Vocabulary({})
+        for width, (part, level) in enumerate(sorted(terms), width + 1):  # noqa: B020
+            vocabulary.slots.setdefault(part, {})[level] = width - 1
+        if column.kind in _OPEN_PARTS:
+            share = int(room * (size / max(sum(sizes), 1) + 1 / open_columns) / 2)
+            vocabulary.first = width
+            vocabulary.room = share if column.kind == "sparse" else min(share, MOST_LEVELS)
+        width += vocabulary.room
+        vocabularies.append(vocabulary)
+    return Encoder(columns, vocabularies, max(width, 1))

@@ -1,0 +1,176 @@
+"""One estimator's pass over its share of the rows, with the tallies that go with it."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from radar_jax.tables import _cells
+from radar_jax.tables._columns import Column, count_levels
+from radar_jax.tables._encoder import Encoder
+from radar_jax.tables._files import Piece
+from radar_jax.tables._rows import Rows
+
+_PROBE = 8192  # rows of a batch that are scored, and that show the terms' spread
+_PROBE_GROWTH = 1.3  # reading a stream's model costs a solve, so probes grow rarer
+_SMALLEST_CHANCE = 1e-15
+
+
+class NewClassError(ValueError):
+    """A label that the sample did not have."""
+
+
+class Batch(NamedTuple):
+    x: Any
+    y: np.ndarray
+    weights: np.ndarray
+    skipped: int = 0
+    notes: frozenset[str] = frozenset()
+
+    def take(self, rows: Any) -> "Batch":
+        return Batch(self.x[rows], self.y[rows], self.weights[rows])
+
+
+@dataclasses.dataclass
+class Task:
+    """What is to be learned. `names` are all the columns that are read."""
+
+    names: list[str]
+    target: Column
+    classes: list[str]
+    weight: Column | None
+
+    def rows(self, pieces: Iterable[Piece]) -> Rows:
+        rows = Rows(pieces, self.names)
+        rows.drop_totals()
+        return rows
+
+    def labels(self, batches: Iterable[list[Piece]], most: int) -> set[str]:
+        found: set[str] = set()
+        for pieces in batches:
+            found.update(count_levels(self.rows(pieces), self.target))
+            if len(found) > most:
+                break
+        return found
+
+    def targets(self, rows: Rows) -> np.ndarray:
+        """Numbers, or the classes' numbers; NaN where there is no target."""
+        if self.target.kind == "number":
+            return self.target.numbers(rows)
+        known = {_cells.level(label): place for place, label in enumerate(self.classes)}
+        codes, texts = rows.distinct(self.target.name)
+        levels = [_cells.level(text, self.target.missing) for text in texts.to_pylist()]
+        y = np.array([known.get(level, np.inf) if level else np.nan for level in levels], float)[
+            codes
+        ]
+        if (is_new := np.isinf(y)).any():
+            found = rows.describe(int(is_new.argmax()), self.target.name)
+            raise NewClassError(f"{found}, which is not among --classes.")
+        return y
+
+    def batch(
+        self, rows: Rows, encoder: Encoder, *, shuffle: bool = True, cells: Any = None
+    ) -> Batch:
+        y, weights = self.targets(rows), np.ones(rows.size)
+        if self.weight:
+            weights = self.weight.numbers(rows)
+            if (is_bad := ~(weights >= 0) & ~np.isnan(y)).any():
+                rows.refuse(is_bad, self.weight.name, "but a weight must be a number, at least 0.")
+        order = np.flatnonzero(~np.isnan(y) & (weights > 0))
+        if shuffle:
+            np.random.default_rng(len(order)).shuffle(order)
+        x, skipped = encoder.encode(rows, order, cells), rows.skipped + int(np.isnan(y).sum())
+        return Batch(x, y[order], weights[order], skipped, frozenset(rows.notes))
+
+    def totals(self, batch: Batch) -> np.ndarray:
+        """The weight of each class, or the total weight and the weighted sum of the targets."""
+        if self.classes:
+            return np.bincount(batch.y.astype(int), batch.weights, len(self.classes))
+        return np.array([batch.weights.sum(), (batch.weights * batch.y).sum()])
+
+    def losses(self, estimator: Any, totals: np.ndarray, batch: Batch) -> np.ndarray:
+        """The rows' weight, then weighted sums: the loss, a constant's, and the hits of both."""
+        x, y, weights = batch[:3]
+        if self.classes:
+            labels, chances = y.astype(int), estimator.predict_proba(x)
+            given = chances[np.arange(len(y)), labels], totals[labels] / totals.sum()
+            losses = [-np.log(np.maximum(each, _SMALLEST_CHANCE)) for each in given]
+            hits = [chances.argmax(axis=1) == labels, totals.argmax() == labels]
+        else:
+            losses = [(y - estimator.predict(x)) ** 2, (y - totals[1] / totals[0]) ** 2]
+            hits = [0 * y, 0 * y]
+        return np.array([(weights * each).sum() for each in (1, *losses, *hits)])
+
+
+def moments(batch: Batch) -> sparse.csr_array:
+    """Each slot's weighted sum and sum of squares, and in a last column the total weight."""
+    x, width = batch.x, batch.x.shape[1]
+    weighted = x.data * np.repeat(batch.weights, np.diff(x.indptr))
+    slots, codes = np.unique(x.indices, return_inverse=True)
+    sums = [
+        np.append(np.bincount(codes, w), batch.weights.sum()) for w in (weighted, weighted * x.data)
+    ]
+    parts = np.concatenate(sums), np.tile(np.append(slots, width), 2), np.arange(3) * len(sums[0])
+    return sparse.csr_array(parts, (2, width + 1))
+
+
+@contextlib.contextmanager
+def noting(notes: set[str]) -> Iterator[None]:
+    """Warnings become notes, which can travel from a worker and are told once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    notes.update(str(warning.message) for warning in caught)
+
+
+@dataclasses.dataclass
+class Lane:
+    """`done` counts the batches, or on a cluster the tasks, that have been learned."""
+
+    task: Task
+    encoder: Encoder
+    estimator: Any
+    done: int = 0
+    rows: int = 0
+    skipped: int = 0
+    scored: int = 0
+    next_probe: float = 0.0
+    totals: Any = 0.0
+    losses: Any = 0.0
+    moments: Any = 0
+    notes: set[str] = dataclasses.field(default_factory=set)
+
+    def prepare(self, pieces: list[Piece]) -> Batch:
+        return self.task.batch(self.task.rows(pieces), self.encoder)
+
+    def learn(self, batch: Batch) -> None:
+        self.skipped += batch.skipped
+        self.notes |= batch.notes
+        if not self.rows:  # a table of one batch needs rows to score too
+            first = len(batch.y) - min(len(batch.y) // 5, _PROBE)
+            self._absorb(batch.take(slice(first)))
+            batch = batch.take(slice(first, None))
+        self._absorb(batch)
+
+    def _absorb(self, batch: Batch) -> None:
+        if not len(batch.y):
+            return
+        if self.rows >= self.next_probe:
+            probe = batch.take(slice(_PROBE))
+            self.moments = self.moments + moments(probe)
+            self.next_probe = self.rows * _PROBE_GROWTH
+            if self.rows:  # later probes count for more, as their model is nearer to the last
+                self.losses += self.rows * self.task.losses(self.estimator, self.totals, probe)
+                self.scored += len(probe.y)
+        x, y, weights = batch[:3]
+        extra = {"sample_weight": weights} if self.task.weight else {}
+        if self.task.classes:
+            y, extra["classes"] = y.astype(int), np.arange(len(self.task.classes))
+        with noting(self.notes):
+            self.estimator.partial_fit(x, y, **extra)
+        self.totals += self.task.totals(batch)
+        self.rows += len(y)

@@ -1,0 +1,224 @@
+"""From the user's options and a sample of rows to a task, an encoder and an estimator."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from radar_jax.tables import _cells, _columns, _encoder
+from radar_jax.tables._columns import MOST_CLASSES, Column
+from radar_jax.tables._encoder import Encoder, Term
+from radar_jax.tables._files import Piece
+from radar_jax.tables._lane import Task
+from radar_jax.tables._layouts import fold
+from radar_jax.tables._rows import Rows, find, names_of
+
+log = logging.getLogger("radar_jax.tables")
+
+_MOST_INFERRED_LEVELS = 30  # each costs about one more pass
+_SORTED = 0.05  # neighbouring targets differ by under this share of what shuffled ones would
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Those arguments of `fit` that shape the model. `kinds` lists names under each kind."""
+
+    target: str | None
+    task: str | None
+    classes: list[str]
+    kinds: dict[str, list[str]]
+    weight: str | None
+    weights_are_counts: bool
+    infer: list[str]
+    missing: list[str]
+    dates: str | None
+
+
+@dataclasses.dataclass
+class Plan:
+    """`inferred` gives each term with an interval its slot, and its level of reference."""
+
+    options: Options
+    task: Task
+    rows: Rows
+    kinds: dict[str, str | None]
+    columns: list[Column] = dataclasses.field(default_factory=list)
+    inferred: dict[Term, tuple[int, str | None]] = dataclasses.field(default_factory=dict)
+    counts: list[dict[tuple[str, str], int]] = dataclasses.field(default_factory=list)
+    cells: Any = None
+
+    @classmethod
+    def of(cls, sample: list[Piece], options: Options) -> "Plan":
+        """Settle the columns' roles, and the target's kind."""
+        origin = sample[0].origin
+        names = names_of(origin)
+        if options.target is None and names[:2] != ["label", "x"]:
+            raise ValueError(
+                f"Name the column to predict with --target. {origin.name} has {listing(names)}."
+            )
+        roles: dict[str, str] = {}
+        told: dict[str, Any] = {
+            "target": [options.target or "label"],
+            "weight": [options.weight] * bool(options.weight),
+        }
+        for role, wanted in (told | options.kinds).items():
+            for name in wanted:
+                name = (
+                    name
+                    if role == "ignored" and name in names
+                    else names[find([name], names, origin.name)[0]]
+                )
+                if (role, roles.setdefault(name, role)) == ("levels", "target"):
+                    options = dataclasses.replace(options, task=options.task or "classes")
+                elif roles[name] != role:
+                    raise ValueError(f"Column {name!r} cannot be both {roles[name]} and {role}.")
+        named = {role: name for name, role in roles.items()}
+        kinds = {n: roles.get(n) for n in names if n and roles.get(n) not in ("target", "weight")}
+        read = [name for name in names if name and roles.get(name) != "ignored"]
+        weight = Column(named["weight"], "number") if options.weight else None
+        task = Task(read, Column(named["target"], "levels"), [], weight)
+        rows = task.rows(sample)
+        if not rows.size:
+            raise ValueError(f"{origin.name} has no rows.")
+        wanted_task = "classes" if options.classes else options.task
+        task.target = _columns.decide_target(rows, named["target"], wanted_task, options.missing)
+        if task.target.kind == "levels":
+            found = options.classes or list(_columns.count_levels(rows, task.target))
+            task.classes = _columns.sorted_classes(found)
+        return cls(options, task, rows, kinds)
+
+    def is_sorted(self) -> bool:
+        y = self.task.targets(self.rows)
+        y = y[~np.isnan(y)]
+        if len(y) < 2:
+            return True
+        if self.task.classes:
+            shares = np.bincount(y.astype(int)) / len(y)
+            return bool(np.mean(y[1:] != y[:-1]) <= _SORTED * (1 - (shares**2).sum()))
+        return bool(np.mean(np.diff(y) ** 2) <= _SORTED * 2 * y.var())
+
+    def set_labels(self, labels: Sequence[str]) -> None:
+        """Take every label in the data. Whole numbers may have proved to be a regression's."""
+        task, classes = self.task, _columns.sorted_classes([*self.task.classes, *labels])
+        values = _columns.as_numbers(classes)
+        may_change = self.options.task is None and len(classes) > 2 and np.isfinite(values).all()
+        if may_change and (len(classes) > 100 or (values % 1).any()):
+            task.target.kind, classes = "number", []
+        task.classes = classes
+
+    def check_target(self) -> None:
+        name, classes = self.task.target.name, self.task.classes
+        if self.task.target.kind == "levels" and len(classes) < 2:
+            found = f"only {classes[0]!r}" if classes else "no values"
+            raise ValueError(f"The target {name!r} holds {found}, so there is nothing to learn.")
+        if len(classes) > MOST_CLASSES:
+            raise ValueError(
+                f"The target {name!r} has over {MOST_CLASSES:,} classes, such as "
+                f"{listing(classes[-3:])}. If these are numbers, see --task and --decimal."
+            )
+
+    def decide_columns(self) -> None:
+        if (has_target := ~np.isnan(self.task.targets(self.rows))).any() and not has_target.all():
+            self.rows.skipped = int((~has_target).sum())
+            self.rows.keep(has_target)
+        if self.task.classes:
+            known = _columns.commonest_spellings(_columns.count_levels(self.rows, self.task.target))
+            _columns.note_lookalikes(self.rows, self.task.target.name, known)
+        missing, order = self.options.missing, self.options.dates or ""
+        for name in sorted(self.kinds, key=fold):  # so that the file's order does not matter
+            if (kind := self.kinds[name]) == "ignored":
+                self.columns.append(Column(name, kind))
+            else:
+                self.columns.append(_columns.decide(self.rows, name, kind, missing, order))
+        if all(column.kind == "ignored" for column in self.columns):
+            raise ValueError(f"No column is left to predict {self.task.target.name!r} from.")
+        self.cells = [list(_encoder.read(column, self.rows)) for column in self.columns]
+        self.counts = [_encoder.count_terms(own, self.rows.size) for own in self.cells]
+
+    def encoder(self, *, is_whole: bool) -> Encoder:
+        """With many classes there is less room, as the estimator holds a row for each."""
+        room = 0 if is_whole else _encoder.ROOM // max(len(self.task.classes) // 8, 1)
+        encoder = _encoder.lay_out(self.columns, self.counts, room)
+        self.inferred = {}
+        for name in self.options.infer:
+            self._infer(name, encoder)
+        return encoder
+
+    def _infer(self, wanted: str, encoder: Encoder) -> None:
+        if len(self.task.classes) > 2:
+            raise ValueError("--infer needs a regression or two classes.")
+        names = [column.name for column in self.columns]
+        name, level = wanted, None
+        if fold(wanted) not in map(fold, names) and ("=" in wanted or wanted.startswith("x[")):
+            name, level = wanted.split("=", 1) if "=" in wanted else ("x", wanted[2:-1])
+        (place,) = find([name], names, "The table, without its target,")
+        column, slots = self.columns[place], encoder.vocabularies[place].slots
+        part = {
+            "number": "value",
+            "date": "trend",
+            "levels": "level",
+            "words": "word",
+            "sparse": "index",
+        }.get(column.kind, "")
+        own, against = slots.get(part, {}), None
+        levels = list(own) if level is None else [_cells.level(level)]
+        if not levels or not set(levels) <= set(own):
+            raise ValueError(
+                f"--infer names {wanted!r}, which is ignored, or too rare in the sample."
+            )
+        if column.kind == "levels":  # all the levels together would repeat the intercept
+            asked = {
+                _cells.level(n.partition("=")[2])
+                for n in self.options.infer
+                if fold(n.partition("=")[0]) == fold(name)
+            }
+            others = [each for each in own if each not in asked] or list(own)
+            against = max(others, key=lambda each: self.counts[place][part, each])
+            own[against], levels = -1, [each for each in levels if each != against]
+        if len(levels) > _MOST_INFERRED_LEVELS:
+            raise ValueError(
+                f"--infer names {wanted!r}, which has over {_MOST_INFERRED_LEVELS} terms. "
+                f"Name some of them, as in '{column.name}={levels[0]}'."
+            )
+        self.inferred |= {(column.name, part, each): (own[each], against) for each in levels}
+
+    def estimator(self) -> Any:
+        from radar_jax.estimators import RadarClassifier, RadarRegressor
+
+        settings = {"weights_are_counts": True} if self.options.weights_are_counts else {}
+        infer = [slot for slot, _ in self.inferred.values()] or None
+        kind: Any = RadarClassifier if self.task.classes else RadarRegressor
+        return kind(infer=infer, random_state=0, **settings)
+
+    def tell(self) -> None:
+        task, told = self.task, {column.name: column for column in self.columns}
+        kind = (
+            f"{len(task.classes)} classes: {listing(task.classes)}"
+            if task.classes
+            else "regression"
+        )
+        is_scale = len(task.classes) > 2 and np.isfinite(_columns.as_numbers(task.classes)).all()
+        hint = "; for a scale, use --task regression" * bool(is_scale and not self.options.task)
+        log.info(f"target   {task.target.name} ({kind}{hint})")
+        if task.weight:
+            log.info(f"weight   {task.weight.name}")
+        sizes = {c.name: len(own) for c, own in zip(self.columns, self.counts, strict=True)}
+        groups: dict[str, list[str]] = {}
+        for column in map(told.__getitem__, self.kinds):
+            is_counted = column.kind in ("levels", "words", "sparse")
+            order = {"dmy": "day first", "mdy": "month first"}.get(column.order)
+            detail = (
+                f"{sizes[column.name]:,}" if is_counted else column.reason or column.unit or order
+            )
+            groups.setdefault(column.kind, []).append(column.name + f" ({detail})" * bool(detail))
+        if unnamed := self.rows.parts[0].origin.names.count(""):
+            groups.setdefault("ignored", []).append(f"{unnamed} without a name")
+        for kind, names in groups.items():
+            more = f", and {len(names) - 100:,} more" * (len(names) > 100)
+            log.info(f"{kind:8} {', '.join(names[:100])}{more}")
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(name[:40] for name in names[:12]) + ", ..." * (len(names) > 12)
