@@ -1,9 +1,12 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 import radar_jax
+from radar_jax import transforms
 
 
 def small_schedule(**changes):
@@ -14,6 +17,36 @@ def small_schedule(**changes):
         "radius": 3.0,
     }
     return radar_jax.schedules.explicit(**{**settings, **changes})
+
+
+def radar_epoch(epoch, q=None, geometry=None):
+    return optax.chain(
+        transforms.add_penalty(epoch.penalty, geometry=geometry),
+        transforms.dual_averaging(epoch.step_size, epoch.radius, q, geometry=geometry),
+    )
+
+
+def composed_radar(schedule, q=None, geometry=None):
+    return transforms.in_epochs(functools.partial(radar_epoch, q=q, geometry=geometry), schedule)
+
+
+def variant_epoch(epoch):
+    step = transforms.mirror_descent(epoch.step_size / 9, epoch.radius, penalty=epoch.penalty)
+    return transforms.accelerate(step)
+
+
+def adam_epoch(epoch):
+    return optax.adam(epoch.step_size)
+
+
+# Between them they hold every piece, and a transform of optax's own.
+COMPOSITIONS = {
+    "composed": composed_radar(small_schedule()),
+    "variant": transforms.in_epochs(
+        variant_epoch, small_schedule(), restart=transforms.keep_largest(5)
+    ),
+    "adam": transforms.in_epochs(adam_epoch, small_schedule()),
+}
 
 
 def train(optimizer, params, gradient, batches, state=None):

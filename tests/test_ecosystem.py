@@ -11,12 +11,16 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from helpers import small_schedule, train
+from helpers import COMPOSITIONS, composed_radar, small_schedule, train
 
 import radar_jax
 
 KEY = jax.random.key(0)
-METHODS = {"radar": radar_jax.radar(small_schedule()), "auto_radar": radar_jax.auto_radar()}
+METHODS = {
+    "radar": radar_jax.radar(small_schedule()),
+    "auto_radar": radar_jax.auto_radar(),
+    "variant": COMPOSITIONS["variant"],
+}
 RADAR = METHODS["radar"]
 every_method = pytest.mark.parametrize("optimizer", METHODS.values(), ids=METHODS)
 
@@ -50,7 +54,11 @@ def compilations():
 
 @pytest.mark.parametrize(
     ("factory", "options"),
-    [(radar_jax.radar, {"schedule": small_schedule(), "q": 3.0}), (radar_jax.auto_radar, {})],
+    [
+        (radar_jax.radar, {"schedule": small_schedule(), "q": 3.0}),
+        (composed_radar, {"schedule": small_schedule(), "q": 3.0}),
+        (radar_jax.auto_radar, {}),
+    ],
 )
 def test_inject_hyperparams_compiles_once_outside_jit(factory, options):
     optimizer = optax.inject_hyperparams(factory)(**options)

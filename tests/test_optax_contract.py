@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import small_schedule, train
+from helpers import COMPOSITIONS, composed_radar, small_schedule, train
 
 import radar_jax
 from radar_jax import baselines
@@ -16,6 +16,7 @@ METHODS = {
     "auto_radar": radar_jax.auto_radar(),
     "rda": baselines.rda(penalty=0.01, step_size=1.0),
     "projected_sgd": baselines.projected_sgd(radius=3.0, convexity=1.0),
+    **COMPOSITIONS,
 }
 every_method = pytest.mark.parametrize("optimizer", METHODS.values(), ids=METHODS)
 
@@ -102,12 +103,13 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.parametrize("method", ["radar", "composed"])
 @pytest.mark.parametrize("name", WRAPPERS)
-def test_eval_params_looks_inside_wrappers(name):
+def test_eval_params_looks_inside_wrappers(name, method):
     def gradient(params, _):
         return jax.tree.map(lambda x: 0.01 * (x - 1), params)
 
-    optimizer, start = METHODS["radar"], {"w": jnp.zeros(3), "b": jnp.zeros(())}
+    optimizer, start = METHODS[method], {"w": jnp.zeros(3), "b": jnp.zeros(())}
     params, state = train(WRAPPERS[name](optimizer), start, gradient, jnp.zeros(10))
     own = {"w": start["w"]} if name in ("masked", "partition") else start
     expected = {**params, **train(optimizer, own, gradient, jnp.zeros(10))[1].centre}
@@ -127,7 +129,11 @@ def test_eval_params_merges_several_states_and_refuses_none():
 
 @pytest.mark.parametrize(
     ("factory", "options"),
-    [(radar_jax.radar, {"schedule": small_schedule(), "q": 3.0}), (radar_jax.auto_radar, {})],
+    [
+        (radar_jax.radar, {"schedule": small_schedule(), "q": 3.0}),
+        (composed_radar, {"schedule": small_schedule(), "q": 3.0}),
+        (radar_jax.auto_radar, {}),
+    ],
 )
 def test_inject_hyperparams(factory, options):
     noise = 0.1 * jax.random.normal(jax.random.key(0), (40, 3))

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import small_schedule, train
+from helpers import COMPOSITIONS, small_schedule, train
 
 import radar_jax
 
 KEY, START = jax.random.key(3), jnp.zeros(5)
-METHODS = {"radar": radar_jax.radar(small_schedule()), "auto": radar_jax.auto_radar()}
+METHODS = {
+    "radar": radar_jax.radar(small_schedule()),
+    "auto": radar_jax.auto_radar(),
+    "variant": COMPOSITIONS["variant"],
+}
 
 
 def gradient(w, key):

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear_data, small_schedule, train
+from helpers import COMPOSITIONS, composed_radar, linear_data, small_schedule, train
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import radar_jax
 
 DIM, BATCH, KEY = 256, 8, jax.random.key(0)
-METHODS = {"radar": radar_jax.radar(small_schedule()), "auto": radar_jax.auto_radar()}
+METHODS = {
+    "radar": radar_jax.radar(small_schedule()),
+    "auto": radar_jax.auto_radar(),
+    "variant": COMPOSITIONS["variant"],
+}
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 COLLECTIVE = r"= (.*) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
 
@@ -80,6 +84,7 @@ GEOMETRIES = {
 }
 FACTORIES = {
     "radar": functools.partial(radar_jax.radar, small_schedule()),
+    "composed": functools.partial(composed_radar, small_schedule()),
     "auto": radar_jax.auto_radar,
 }
 

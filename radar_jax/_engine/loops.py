@@ -44,18 +44,23 @@ def repeat(change: Callable[[T], T], count: jax.Array, most: int, value: T) -> T
 
 def _call(loop: Callable, change: Callable[[T], T], count: jax.Array, most: int, value: T) -> T:
     leaves, structure = jax.tree.flatten(value)
+
+    def flat(leaves: list) -> list:
+        changed = change(jax.tree.unflatten(structure, leaves))
+        return jax.tree.leaves(jax.tree.map(lambda _, new: new, value, changed))  # of one structure
+
     # A custom derivative sees only arguments, so all that `change` closes over becomes one.
-    traced = jax.make_jaxpr(lambda x: structure.flatten_up_to(change(structure.unflatten(x))))(
-        leaves
-    )
+    traced = jax.make_jaxpr(flat)(leaves)
     jaxpr, consts = traced.jaxpr, list(traced.consts)
 
     def body(consts: list, leaves: list) -> list:
         return jax.core.eval_jaxpr(jaxpr, consts, *leaves)
 
+    if any(isinstance(const, jax.Ref) for const in consts):  # which custom derivatives refuse
+        return jax.tree.unflatten(structure, _while(body, most, count, consts, leaves))
     # Without jit, a custom derivative fails on a NumPy array that is being vmapped over.
     call = jax.jit(functools.partial(_differentiable, loop, body, most), inline=True)
-    return structure.unflatten(call(count, consts, leaves))
+    return jax.tree.unflatten(structure, call(count, consts, leaves))
 
 
 def _while(body: Body, most: int, count: jax.Array, consts: list, leaves: list) -> list:

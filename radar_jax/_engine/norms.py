@@ -69,7 +69,9 @@ class Split(NamedTuple):
 
 def split(geometry: Geometries, tree: Tree) -> Split:
     parts = [kind.split(jnp.asarray(leaf)) for kind, leaf in _pairs(geometry, tree)]
-    return Split(*(jax.tree.structure(tree).unflatten(p[i] for p in parts) for i in range(2)))
+    return Split(
+        *(jax.tree.unflatten(jax.tree.structure(tree), [p[i] for p in parts]) for i in range(2))
+    )
 
 
 def power_norm(tree: Tree, power: Scalar) -> jax.Array:
@@ -88,12 +90,11 @@ def _pairs(geometry: Geometries, tree: Tree) -> list[tuple[Geometry, Any]]:
     """Each leaf of `tree`, with its geometry."""
     if not jax.tree.leaves(tree):
         return []
-    kinds, structure = jax.tree.flatten(geometry, is_leaf=_is_geometry)
     try:
-        parts = structure.flatten_up_to(tree)
+        kinds = jax.tree.broadcast(geometry, tree, is_leaf=_is_geometry)
     except ValueError as error:
         raise ValueError(
-            f"geometry has the structure {structure}, which is no prefix of the parameters', "
-            f"{jax.tree.structure(tree)}."
+            f"geometry has the structure {jax.tree.structure(geometry)}, which is no prefix of the "
+            f"parameters', {jax.tree.structure(tree)}."
         ) from error
-    return [(k, x) for k, part in zip(kinds, parts, strict=True) for x in jax.tree.leaves(part)]
+    return list(zip(jax.tree.leaves(kinds, _is_geometry), jax.tree.leaves(tree), strict=True))

@@ -22,7 +22,7 @@ from radar_jax.schedules._constants import (
     classification_constants,
     least_squares_constants,
 )
-from radar_jax.schedules._schedule import Schedule
+from radar_jax.schedules._schedule import MOST_EPOCHS, Schedule, radius_at, stretch
 
 __all__ = [
     "LITERAL",
@@ -38,8 +38,6 @@ __all__ = [
     "oracle",
     "restricted",
 ]
-
-_MOST_EPOCHS = 100  # by then the radius has shrunk by 1e15
 
 
 def explicit(*, epoch_lengths: Any, penalties: Any, step_sizes: Any, radius: Scalar) -> Schedule:
@@ -108,7 +106,7 @@ def equal_epochs(
 ) -> Schedule:
     """Theorem 3, RADAR-CONST: about log(steps) epochs of one length."""
     theorem = _Theorem(constants, calibration)
-    return theorem.schedule(_stretch(np.ones(theorem.epochs_within(steps)), steps))
+    return theorem.schedule(stretch(np.ones(theorem.epochs_within(steps)), steps))
 
 
 def restricted(
@@ -138,7 +136,7 @@ def oracle(
     """
     theorem = _Theorem(constants, calibration)
     theorem.epochs_within(steps)
-    budget = np.zeros(_MOST_EPOCHS, np.int32)
+    budget = np.zeros(MOST_EPOCHS, np.int32)
     budget[0] = steps
     penalties, step_sizes = theorem.settings(theorem.lengths())
     return Schedule(budget, penalties, step_sizes, constants.radius, optimum)
@@ -156,7 +154,7 @@ class _Theorem:
 
     @property
     def radii(self) -> np.ndarray:
-        return self.constants.radius * 2 ** (-np.arange(_MOST_EPOCHS) / 2)
+        return radius_at(self.constants.radius, np.arange(MOST_EPOCHS))
 
     @property
     def prox_bound(self) -> float:
@@ -165,11 +163,11 @@ class _Theorem:
     def spreads(self) -> tuple[np.ndarray, np.ndarray]:
         """G² + σ², and the bracket (G² + σ²) ln d + ω² σ²."""
         c = self.constants
-        reach = self.radii if self.shrinks else np.full(_MOST_EPOCHS, c.radius)
+        reach = self.radii if self.shrinks else np.full(MOST_EPOCHS, c.radius)
         reach = reach * (2 if self.calibration.worst_case else 1 / math.sqrt(2 * c.sparsity))
         noise = c.noise**2 + (c.noise_growth * reach) ** 2
         total = c.lipschitz**2 + (c.lipschitz_growth * reach) ** 2 + noise
-        confidence = c.confidence**2 + 24 * np.log(np.arange(1, _MOST_EPOCHS + 1))
+        confidence = c.confidence**2 + 24 * np.log(np.arange(1, MOST_EPOCHS + 1))
         return total, total * self.prox_bound + confidence * noise
 
     def lengths(self) -> np.ndarray:
@@ -210,12 +208,7 @@ class _Theorem:
     def fitted(self, steps: int) -> Schedule:
         lengths = self.lengths()[: self.epochs_within(steps)]
         kept = np.sum(self.calibration.stretch * np.cumsum(lengths) <= steps)
-        return self.schedule(_stretch(lengths[: max(kept, 2)], steps))
-
-
-def _stretch(lengths: np.ndarray, steps: int) -> np.ndarray:
-    """Whole numbers in proportion to `lengths` that sum to `steps`."""
-    return np.diff(np.round(np.cumsum(lengths) * (steps / lengths.sum())), prepend=0)
+        return self.schedule(stretch(lengths[: max(kept, 2)], steps))
 
 
 def _as_array(name: str, values: Any) -> Any:

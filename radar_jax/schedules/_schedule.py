@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+MOST_EPOCHS = 100  # by then the radius has shrunk by 1e15
+
 
 class Schedule(NamedTuple):
     """The settings of each epoch, as a pytree. Make one with `radar_jax.schedules`.
@@ -20,3 +24,12 @@ class Schedule(NamedTuple):
     step_sizes: Any
     radius: Any
     optimum: Any = None
+
+
+def radius_at(first: Any, epoch: Any) -> Any:
+    return first * 2 ** (-epoch / 2)
+
+
+def stretch(lengths: np.ndarray, steps: int) -> np.ndarray:
+    """Whole numbers in proportion to `lengths` that sum to `steps`."""
+    return np.diff(np.round(np.cumsum(lengths) * (steps / lengths.sum())), prepend=0)

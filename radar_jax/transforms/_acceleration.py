@@ -45,8 +45,8 @@ def accelerate(inner: optax.GradientTransformation) -> optax.GradientTransformat
     inner = checked_transform("inner", inner)
 
     def init(params: Tree) -> AcceleratedState:
-        points = [pytrees.widened(params) for _ in range(3)]
-        return AcceleratedState(jnp.zeros((), jnp.int32), *points[:2], inner.init(points[2]))
+        estimate, point, start = (pytrees.widened(params) for _ in range(3))
+        return AcceleratedState(jnp.zeros((), jnp.int32), estimate, point, inner.init(start))
 
     def update(
         grads: Tree, state: AcceleratedState, params: Tree = None, **extras: Any

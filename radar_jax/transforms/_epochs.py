@@ -16,6 +16,7 @@ from radar_jax._engine.optimizer import from_method
 from radar_jax._engine.pytrees import Tree
 from radar_jax.geometry import l1
 from radar_jax.schedules import Schedule
+from radar_jax.schedules._schedule import radius_at
 from radar_jax.transforms._arguments import checked_transform
 from radar_jax.transforms._estimate import estimate
 
@@ -161,7 +162,7 @@ class InEpochs(core.Method):
         return Epoch(
             index=state.epoch,
             length=current(schedule.epoch_lengths, jnp.int32) if schedule.optimum is None else left,
-            radius=jnp.asarray(schedule.radius, dtype) * 2 ** (-state.epoch.astype(dtype) / 2),
+            radius=radius_at(jnp.asarray(schedule.radius, dtype), state.epoch.astype(dtype)),
             penalty=current(schedule.penalties, dtype),
             step_size=current(schedule.step_sizes, dtype),
         )

@@ -38,7 +38,7 @@ def _keep_largest(count: int | jax.Array, geometry: norms.Geometries, tree: Tree
     norms.check_shapes(geometry, tree)
     parts = norms.split(geometry, tree)
     leaves, structure = jax.tree.flatten(parts.magnitudes)
-    kept = structure.unflatten(_are_largest(jax.lax.stop_gradient(leaves), count))
+    kept = jax.tree.unflatten(structure, _are_largest(jax.lax.stop_gradient(leaves), count))
     return parts.rebuild(lambda m, keep: jnp.where(keep, m, 0), kept)
 
 
