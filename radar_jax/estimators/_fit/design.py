@@ -10,6 +10,8 @@ from radar_jax.estimators._matrix import Matrix, blocks
 from radar_jax.estimators._solver import Csc
 
 Array = np.ndarray
+MOST_COLUMNS = 1024  # beyond, whole Gram matrices cost more than the passes that they save
+_MOST_PRODUCTS = 8  # for each cell of a sparse matrix
 _COPY_CELLS = 2**22  # a matrix this small is copied whole
 _HELD_CELLS = 2**25  # of a larger one, this much of the working columns, or a quarter of its bytes
 _BLOCK_CELLS = 2**18  # a converted block stays in the cache
@@ -109,6 +111,9 @@ class Dense:
             sums += block @ roots
         return products, sums
 
+    def has_few_products(self) -> bool:
+        return self.shape[1] <= MOST_COLUMNS
+
     def columns(self, features: Array) -> tuple[Csc, Array]:
         """Some columns in the solver's sparse form, and their numbers there."""
         rows, numbers = np.arange(len(self.rows)), np.arange(len(features))
@@ -169,11 +174,19 @@ class Sparse:
         pairs = zip(cells.runs, np.ascontiguousarray(vectors), strict=True)
         return np.concatenate([self.csc.products(cells.features[run], v)[0] for run, v in pairs])
 
-    def moments(self, features: Array, weights: Array) -> tuple[Array, Array]:
+    def moments(self, features: Array, weights: Array) -> tuple[Matrix, Array]:
+        """The products stay sparse if there are many columns."""
         used = np.flatnonzero(weights)
         x = self.x[:, features].tocsr()[used]
-        weighted = sparse.diags_array(weights[used]) @ x
-        return (weighted.T @ x).toarray(), weights[used] @ x
+        products = sparse.csc_array((sparse.diags_array(weights[used]) @ x).T @ x)
+        return products.toarray() if len(features) <= MOST_COLUMNS else products, weights[used] @ x
+
+    def has_few_products(self) -> bool:
+        """Whether the Gram matrix is small, as for many short rows of one-hot columns."""
+        partners = np.bincount(self.x.indices)[self.x.indices]  # of each cell, in its row
+        by_column = np.diff(np.append(0, np.cumsum(partners))[self.x.indptr])
+        most = np.minimum(by_column, self.shape[1]).sum()  # the matrix is usually far smaller
+        return self.shape[1] <= MOST_COLUMNS or bool(most <= _MOST_PRODUCTS * self.x.nnz)
 
     def columns(self, features: Array) -> tuple[Csc, Array]:
         return self.csc, features

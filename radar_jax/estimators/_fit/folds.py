@@ -8,13 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from radar_jax.estimators._fit import newton
-from radar_jax.estimators._fit.hessian import centred
+from radar_jax.estimators._fit.hessian import centred, whole_hessian
 from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
 from radar_jax.estimators._fit.splits import Split
 from radar_jax.estimators._solver import Gram, Penalty, minimise
 
 Array = np.ndarray
-MOST_COLUMNS = 1024  # beyond, whole Gram matrices cost more than the passes that they save
 _FINEST_IN_FLOAT32 = 1e-5
 
 
@@ -90,19 +89,26 @@ class RowFolds:
 
 
 class GramFolds:
-    """The squared loss on few columns. Gram matrices stand in for the rows, but to validate."""
+    """The squared loss, where small Gram matrices can stand in for the rows, but to validate."""
 
     def __init__(self, problem: Problem, splits: list[Split]) -> None:
         design, shares = problem.design, _shares(problem, splits)
         everything, self.problem, self.sweeps = np.arange(design.shape[1]), problem, 0
         whole = design.moments(everything, shares[0])
-        products, sums = (np.array([part] * len(shares)) for part in whole)
-        for k, split in enumerate(splits, 1):  # the rows taken out are fewer than those left
+        found = [whole]
+        for split in splits:  # the rows taken out are fewer than those left
             gone = design.moments(everything, problem.weights - split.training)
-            rise = 1 / split.training.sum()
-            products[k], sums[k] = (rise * (a - b) for a, b in zip(whole, gone, strict=True))
-        self.means, sizes = sums * problem.is_centred, whole[0].diagonal()
-        self.grams = list(map(Gram, centred(products, self.means, np.ones(len(shares)), sizes)))
+            found.append(
+                tuple((a - b) / split.training.sum() for a, b in zip(whole, gone, strict=True))
+            )
+        self.means, sizes = (
+            problem.is_centred * np.array([sums for _, sums in found]),
+            whole[0].diagonal().copy(),
+        )
+        self.grams = [
+            whole_hessian(products, means, sizes, problem.shape[0])
+            for (products, _), means in zip(found, self.means, strict=True)
+        ]
         self.levels = problem.is_centred * shares @ problem.targets  # (folds, outputs)
         errors = shares[:, None] * (self.levels[..., None] - problem.targets.T)
         self.initial = design.pull(errors.reshape(-1, design.shape[0])).reshape(-1, *problem.shape)
@@ -133,6 +139,7 @@ class GramFolds:
         return np.tile(self.problem.weights, (self.problem.shape[0], 1))
 
     def matrix(self, curvature: Array) -> Array:
+        assert isinstance(self.grams[0], Gram)
         return np.asarray(self.grams[0].matrices[0])
 
     def _minimise(
@@ -158,7 +165,7 @@ Folds: TypeAlias = RowFolds | GramFolds
 
 
 def folds_for(problem: Problem, splits: list[Split]) -> Folds:
-    is_narrow = problem.loss.name == "squared_error" and problem.shape[1] <= MOST_COLUMNS
+    is_narrow = problem.loss.name == "squared_error" and problem.design.has_few_products()
     return (GramFolds if is_narrow else RowFolds)(problem, splits)
 
 

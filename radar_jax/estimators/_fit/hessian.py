@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from radar_jax.estimators._fit.design import Dense, Design
+from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._solver import Columns, Gram, Hessian
 
 Array = np.ndarray
@@ -34,6 +36,13 @@ class Curvature(NamedTuple):
         sums, squares = np.stack([x.products(columns, row) for row in rows], axis=1)
         means = sums * shares
         return Curvature(Columns(x, columns, rows, means, totals, squares), means, totals)
+
+
+def whole_hessian(products: Matrix, means: Array, sizes: Array, outputs: int) -> Hessian:
+    """The squared loss's, from the columns' mean products."""
+    if not sparse.issparse(products):
+        return Gram(centred(products[None], means[None], np.ones(1), sizes))
+    return Columns.of_products(products + sparse.diags_array(_ROUNDING * sizes), means, outputs)
 
 
 def centred(products: Array, means: Array, totals: Array, sizes: Array | None = None) -> Array:

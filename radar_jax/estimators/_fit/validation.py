@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from radar_jax.estimators._fit.folds import MOST_COLUMNS, Folds
+from radar_jax.estimators._fit.design import MOST_COLUMNS
+from radar_jax.estimators._fit.folds import Folds
 from radar_jax.estimators._fit.problem import Problem
 from radar_jax.estimators._fit.splits import MANY_ROWS, Split
 

@@ -52,6 +52,18 @@ class Csc(NamedTuple):
         values = np.require(x.data, float, ["C", "W"])
         return Csc(values, x.indices.astype(np.uint32), x.indptr.astype(np.uint64))
 
+    def cells(self, columns: Array) -> Array:
+        """How many each column has."""
+        return (self.starts[columns + 1] - self.starts[columns]).astype(np.int64)
+
+    def transposed(self, columns: Array, rows: int) -> sparse.csr_array:
+        counts = self.cells(columns)
+        starts = np.append(0, np.cumsum(counts))
+        at = np.arange(starts[-1]) + np.repeat(
+            self.starts[columns].astype(int) - starts[:-1], counts
+        )
+        return sparse.csr_array((self.values[at], self.rows[at], starts), (len(columns), rows))
+
     def add_to(self, scores: Array, columns: Array, weights: Array) -> None:
         """scores += x[:, columns] @ weights."""
         sweeps.add_columns(*self, columns, weights, scores)
@@ -78,8 +90,10 @@ class Columns:
         means: Array,
         totals: Array,
         squares: Array | None = None,
+        right: Csc | None = None,
     ) -> None:
-        """`squares` is curvature @ X², if that is known."""
+        """`squares` is the first term's diagonal, if known. `right` replaces its second X."""
+        self.right = x if right is None else right
         self.x, self.columns = x, np.ascontiguousarray(columns, np.int64)
         self.curvature, self.means, self.totals = (
             np.ascontiguousarray(part, float) for part in (curvature, means, totals)
@@ -89,34 +103,41 @@ class Columns:
         self.squares = squares
         self.diagonal = np.maximum(squares - totals[:, None] * means**2, _ROUNDING * squares)
 
+    @staticmethod
+    def of_products(products: sparse.csc_array, means: Array, outputs: int) -> "Columns":
+        """A sparse matrix less mean meanᵀ, for every output: X is the identity on the left."""
+        identity = Csc.of(sparse.eye_array(len(means), format="csc"))
+        ones = np.ones((outputs, len(means)))
+        terms = ones, ones * means, np.ones(outputs), ones * products.diagonal()
+        return Columns(identity, np.arange(len(means)), *terms, Csc.of(products))
+
     def of_output(self, output: int) -> "Columns":
-        parts = self.curvature, self.means, self.totals, self.squares
-        return Columns(self.x, self.columns, *(part[output : output + 1] for part in parts))
+        k = slice(output, output + 1)
+        terms = self.curvature[k], self.means[k], self.totals[k], self.squares[k]
+        return Columns(self.x, self.columns, *terms, self.right)
 
     def times(self, vectors: Array) -> Array:
         by_output = np.ascontiguousarray(vectors).reshape(self.means.shape)
         out = -(self.totals * np.vecdot(self.means, by_output))[:, None] * self.means
         for vector, curvature, row in zip(by_output, self.curvature, out, strict=True):
             scores = np.zeros(len(curvature))
-            self.x.add_to(scores, self.columns, vector)
+            self.right.add_to(scores, self.columns, vector)
             scores *= curvature
             row += self.x.products(self.columns, scores)[0]
         return np.asarray(out.reshape(vectors.shape))
 
     def price(self) -> float:
         """The sweeps that cost as much as forming and factorising the matrices would."""
-        cells = float((self.x.starts[self.columns + 1] - self.x.starts[self.columns]).sum()) + 1
+        cells = float(self.right.cells(self.columns).sum()) + 1
         width, rows = len(self.columns), self.curvature.shape[1]
         cost = _PRODUCT_COST * cells / rows + width**3 / 6 / cells
         return cost if len(self.totals) * width**2 <= _MOST_FORMED else np.inf
 
     def formed(self) -> Gram:
-        firsts, lasts = (self.x.starts[self.columns + end].astype(np.int64) for end in (0, 1))
-        starts = np.append(0, np.cumsum(lasts - firsts))
-        cells = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lasts - firsts)
-        parts = self.x.values[cells], self.x.rows[cells].astype(np.int64), starts
-        x = sparse.csr_array(parts, shape=(len(self.columns), self.curvature.shape[1]))
-        matrices = np.array([((x * row) @ x.T).toarray() for row in self.curvature])
+        x, right = (
+            each.transposed(self.columns, self.curvature.shape[1]) for each in (self.x, self.right)
+        )
+        matrices = np.array([((x * row) @ right.T).toarray() for row in self.curvature])
         matrices -= self.totals[:, None, None] * self.means[:, None] * self.means[..., None]
         np.einsum("kii->ki", matrices)[:] = self.diagonal + JITTER * self.squares
         return Gram(matrices)
@@ -124,7 +145,8 @@ class Columns:
     def sweep(self, terms: Array, positive: bool, order: Array, most: int, blocks: Any) -> int:
         initial = terms[sweeps.GRADIENT].copy()
         effects = np.zeros(self.curvature.shape), np.zeros(len(self.totals))
-        csc = *self.x, self.columns, self.curvature, self.means, self.totals, initial, *effects
+        centring = self.means, self.totals
+        csc = *self.x, *self.right, self.columns, self.curvature, *centring, initial, *effects
         made = sweeps.sweep(terms, positive, order, most, blocks, None, csc)
         if made > most:  # only a sweep that moves nothing leaves every gradient current
             pulls = np.array([self.x.products(self.columns, row)[0] for row in effects[0]])

@@ -35,7 +35,8 @@ def sweep(
     if gram is not None:
         width = gram.shape[1]
     if csc is not None:  # `moved` and `shifts` gather the effect on the rows and on their mean
-        values, rows, starts, columns, curvature, means, totals, initial, moved, shifts = csc
+        values, rows, starts, right_values, right_rows, right_starts = csc[:6]
+        columns, curvature, means, totals, initial, moved, shifts = csc[6:]
         width = len(columns)
     random = order[0] + most
     for made in range(1, most + 1):
@@ -81,8 +82,9 @@ def sweep(
                         terms[GRADIENT, start + other] += step * gram[own, j, other]
                 if csc is not None:
                     shifts[output] += step * means[output, j] * totals[output]
-                    for at in range(starts[columns[j]], starts[columns[j] + 1]):
-                        moved[output, rows[at]] += step * values[at] * curvature[output, rows[at]]
+                    for at in range(right_starts[columns[j]], right_starts[columns[j] + 1]):
+                        row = right_rows[at]
+                        moved[output, row] += step * right_values[at] * curvature[output, row]
         if not has_moved:
             return made
     return most + 1
