@@ -68,7 +68,7 @@ def test_validation_agrees_in_every_form(shape, request):
         assert np.count_nonzero(gaps > 0.15) <= 1
 
 
-def test_a_hessian_from_a_sample_of_rows_with_rare_columns():
+def test_logistic_regression_with_rare_dense_columns():
     x, y, _ = linear_data(4000, 120)
     x[:, 60:] *= 10 * (np.random.default_rng(0).random((4000, 60)) < 0.002)
     model = RadarClassifier(alpha=2e-4).fit(x, y > 0)
@@ -83,6 +83,14 @@ def test_exactly_collinear_indicators_beside_columns_in_large_units(container):
     x = np.hstack([*np.eye(20)[levels.T], 1e4 * rng.lognormal(size=(1000, 3))])
     y = x[:, :120] @ rng.standard_normal(120) + 1e-4 * x[:, -1] + rng.standard_normal(1000)
     assert violation(RadarRegressor(alpha=1e-4).fit(container(x), y), x, y) < 1e-2
+
+
+def test_thousands_of_levels_are_solved_from_their_sparse_gram_matrix():
+    rng = np.random.default_rng(0)
+    shops, eye = rng.integers(1200, size=8000), sparse.eye_array(1200, format="csr")
+    x = sparse.hstack([eye[shops], eye[shops % 30, :30], rng.normal(size=(8000, 2))], format="csr")
+    y = x @ rng.normal(size=(1232, 2)) + rng.normal(size=(8000, 2))
+    assert violation(RadarRegressor(alpha=3e-4).fit(x, y), x.toarray(), y) < 1e-5
 
 
 def test_a_weak_multinomial_ridge_on_raw_columns_converges():

@@ -109,6 +109,20 @@ def test_no_penalty_on_a_year_and_its_square_is_least_squares(form):
     np.testing.assert_allclose(x @ found.weights, y - y.mean(), atol=1e-5)
 
 
+def test_a_sparse_gram_matrix_gives_what_its_columns_do():
+    rng = np.random.default_rng(0)
+    shops = rng.integers(60, size=2000)
+    x = np.hstack([np.eye(60)[shops], np.eye(6)[shops % 6], rng.normal(size=(2000, 2))])
+    y = x @ rng.normal(size=68) + rng.normal(size=2000)
+    gram, gradient, zero = least_squares(as_gram, x, y)
+    products = Columns.of_products(sparse.csc_array(x.T @ x / 2000), x.mean(axis=0), outputs=2)
+    both = minimise(
+        products, np.array([gradient, -gradient]), np.zeros((2, 68)), Penalty(1e-3), 1e-9
+    )
+    expected = minimise(gram, gradient, zero, Penalty(1e-3), 1e-9).weights @ x.T
+    np.testing.assert_allclose(both.weights @ x.T, [expected, -expected], atol=1e-5)
+
+
 @both_forms
 def test_a_cap_is_reported_and_inputs_are_left_alone(form):
     hessian, gradient, zero = least_squares(form, *spectra())

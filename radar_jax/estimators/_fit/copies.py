@@ -15,7 +15,7 @@ _FEWEST_CELLS = 4  # a row with fewer nonzeros recurs by chance, as it will in n
 _PROJECTIONS = 24
 _PROBES = 128  # rows that stand for all, in telling whether there are copies and what is ordinary
 _ORDINARY = 0.05  # a row's ordinary neighbours are at this quantile of its distances
-_NEAR = 0.4, 0.04, 1e-8  # shares of that squared distance, tried in turn
+_NEAR = 0.7, 0.4, 0.04, 1e-8  # shares of that squared distance, tried in turn
 _ODDS = 10.0  # near rows must share their target at this many times the odds of any two rows
 _LARGEST = 0.05  # of the rows: a set of copies so large is a region of the data instead
 _WINDOW = 1024  # rows are compared with this many that follow them in sorted order
@@ -35,11 +35,11 @@ def copy_labels(
     if sizes.max() == 1:
         return np.arange(count)
     sketch = design.times(generator.random((_PROJECTIONS, width)) - 0.5).T
-    probes = generator.choice(count, min(_PROBES, count), replace=False)
-    chance = float(sizes @ (sizes - 1.0)) / (count * (count - 1))
-    if _has_copies(sketch, codes, probes, chance):
+    odds = 1 / sizes[codes]  # a rare class tells the most, so each target is probed alike
+    probes = generator.choice(count, min(_PROBES, count), replace=False, p=odds / odds.sum())
+    if _has_copies(sketch, codes, probes, (sizes - 1) / (count - 1)):
         first, second, closeness = _near_pairs(sketch, codes, probes)
-        for bound in _NEAR:
+        for bound in _NEAR[int(sizes.max() > _LARGEST * count) :]:  # a rare target says more
             pairs = first[closeness <= bound], second[closeness <= bound]
             links = sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(count, count))
             labels = connected_components(links, directed=False)[1]
@@ -48,16 +48,19 @@ def copy_labels(
     return np.arange(count)
 
 
-def _has_copies(sketch: Array, codes: Array, probes: Array, chance: float) -> bool:
+def _has_copies(sketch: Array, codes: Array, probes: Array, chances: Array) -> bool:
     """Near rows whose targets differ are further observations, and tell a model something new."""
-    same = different = 0
+    near, is_same = [], []
     for part in np.array_split(probes, 1 + len(probes) * len(sketch) // 2**22):
         distances = _distances(sketch[part], sketch)
         distances[np.arange(len(part)), part] = np.inf
-        is_near = distances.min(axis=1) <= _NEAR[0] * _ordinary(distances[:, probes])
-        is_same = codes[distances.argmin(axis=1)] == codes[part]
-        same, different = same + np.sum(is_near & is_same), different + np.sum(is_near & ~is_same)
-    return bool(same > 1 and same * (1 - chance) > _ODDS * chance * (different + 1))
+        is_near = distances.min(axis=1) <= _NEAR[1] * _ordinary(distances[:, probes])
+        near += codes[part[is_near]].tolist()
+        is_same += (codes[distances.argmin(axis=1)] == codes[part])[is_near].tolist()
+    same, by_chance = sum(is_same), chances[near].sum()
+    return bool(
+        same > 1 and same * (len(near) - by_chance) > _ODDS * by_chance * (len(near) - same + 1)
+    )
 
 
 def _near_pairs(sketch: Array, codes: Array, probes: Array) -> tuple[Array, ...]:

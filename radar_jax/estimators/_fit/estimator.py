@@ -23,7 +23,7 @@ class FittingEstimator(InferringEstimator):
     @property
     def penalty(self) -> str:
         """Always "l1". `SelectFromModel` reads this only to choose its default threshold."""
-        sizes = np.abs(np.atleast_2d(vars(self).get("coef_", 0))).sum(axis=0)
+        sizes = np.abs(np.atleast_2d(getattr(self, "coef_", 0))).sum(axis=0)
         if lost := np.count_nonzero((sizes > 0) & (sizes < _SELECTOR_FLOOR)):
             warnings.warn(
                 f"SelectFromModel's default threshold of {_SELECTOR_FLOOR:g} drops {lost} of this "
@@ -67,7 +67,14 @@ class FittingEstimator(InferringEstimator):
             self.alpha_, self.relaxation_ = float(path.alphas[path.chosen]), float(path.relaxation)
             self.n_iter_, self.ignored_rows_ = max(path.sweeps, 1), problem.ignored_rows
             self.path_ = Bunch(coef=coef, alpha=path.alphas, validation_loss=path.validation_loss)
-        if not path.has_converged:
+        if path.is_separated:
+            warnings.warn(
+                "The classes are separable, so at alpha=0 the coefficients have no finite best "
+                "value and their size is arbitrary. Use a positive alpha, or leave it out.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        elif not path.has_converged:
             warnings.warn(
                 f"The fit did not converge in max_iter={self.max_iter} passes at alpha="
                 f"{self.alpha_:.3g}. Raise max_iter.",

@@ -11,9 +11,11 @@ from radar_jax.estimators._fit import newton
 from radar_jax.estimators._fit.hessian import centred, whole_hessian
 from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
 from radar_jax.estimators._fit.splits import Split
+from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._solver import Gram, Penalty, minimise
 
 Array = np.ndarray
+_MOST_GRAMS = 32  # more folds, as in leave-one-out, get a matrix each only if it is small
 _FINEST_IN_FLOAT32 = 1e-5
 
 
@@ -95,12 +97,7 @@ class GramFolds:
         design, shares = problem.design, _shares(problem, splits)
         everything, self.problem, self.sweeps = np.arange(design.shape[1]), problem, 0
         whole = design.moments(everything, shares[0])
-        found = [whole]
-        for split in splits:  # the rows taken out are fewer than those left
-            gone = design.moments(everything, problem.weights - split.training)
-            found.append(
-                tuple((a - b) / split.training.sum() for a, b in zip(whole, gone, strict=True))
-            )
+        found = [whole, *(_moments(problem, split.training, whole) for split in splits)]
         self.means, sizes = (
             problem.is_centred * np.array([sums for _, sums in found]),
             whole[0].diagonal().copy(),
@@ -166,7 +163,17 @@ Folds: TypeAlias = RowFolds | GramFolds
 
 def folds_for(problem: Problem, splits: list[Split]) -> Folds:
     is_narrow = problem.loss.name == "squared_error" and problem.design.has_few_products()
+    is_narrow &= len(splits) <= _MOST_GRAMS or problem.shape[1] ** 2 <= 16 * len(problem.weights)
     return (GramFolds if is_narrow else RowFolds)(problem, splits)
+
+
+def _moments(problem: Problem, weights: Array, whole: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+    """A training fold's, from the rows that it has or from those that it lacks, if fewer."""
+    everything, total = np.arange(problem.shape[1]), weights.sum()
+    if total < 0.5:
+        return problem.design.moments(everything, weights / total)
+    products, sums = problem.design.moments(everything, problem.weights - weights)
+    return (whole[0] - products) / total, (whole[1] - sums) / total
 
 
 def _shares(problem: Problem, splits: list[Split]) -> Array:

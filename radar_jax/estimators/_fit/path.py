@@ -17,6 +17,7 @@ _MULTINOMIAL_TOLERANCE = 0.15
 _BARRIER = 1e150  # a penalty that no gradient overcomes
 _DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
 _END = 1e-8  # of the first penalty: a Gram matrix cannot resolve columns that would enter later
+_NO_LOSS = 1e-6
 _LONGEST_STEP = 0.2
 
 
@@ -28,6 +29,7 @@ class Path(NamedTuple):
     relaxation: float
     sweeps: int
     has_converged: bool
+    is_separated: bool = False  # the classes, with no penalty to keep the model finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +53,9 @@ class Search:
             has_converged = folds.solve(penalty, tolerance, last_sweep - folds.sweeps, 0)
         found = list(map(problem.model, [*models, folds.model()]))
         unknown = np.full(len(found), np.nan)
-        return Path(
-            np.r_[alphas, alpha], found, unknown, len(alphas), 0, folds.sweeps, has_converged
-        )
+        is_unbounded = alpha == 0 and problem.is_classification and problem.loss.name != "hinge"
+        ending = folds.sweeps, has_converged, is_unbounded and folds.training_loss() < _NO_LOSS
+        return Path(np.r_[alphas, alpha], found, unknown, len(alphas), 0, *ending)
 
     def by_validation(self, splits: list[Split]) -> Path:
         """Let held-out rows choose the penalty, and how much of it to undo."""

@@ -23,13 +23,12 @@ class Split(NamedTuple):
 def default_splits(problem: Problem, groups: Any, random: np.random.RandomState) -> list[Split]:
     """Shuffled folds, stratified for classes. A group, or a row and its copies, stays whole."""
     weights, count = problem.weights, len(problem.weights)
-    wanted = 1 if count >= MANY_ROWS else _FOLDS
     if groups is not None:
         labels = np.unique(np.asarray(groups)[problem.rows], return_inverse=True)[1]
         if not labels.any():
             raise ValueError("groups must hold at least two groups of rows to validate on.")
     elif problem.counts is not None and problem.counts.max() >= 2:
-        return _of_counts(weights, problem.counts, wanted, random)
+        return _of_counts(weights, problem.counts, random)
     else:
         labels = copy_labels(problem.design, problem.targets, problem.cells_a_row, random)
     order = random.permutation(labels.max() + 1)
@@ -39,8 +38,8 @@ def default_splits(problem: Problem, groups: Any, random: np.random.RandomState)
         order = order[np.argsort(classes[order], kind="stable")]
     fold = np.empty(len(order), int)
     fold[order] = np.arange(len(order)) % _FOLDS  # dealt class by class, they are stratified
-    wanted = min(1 if len(order) >= MANY_ROWS else _FOLDS, len(order) * (len(order) > 1))
-    return [_without(weights, weights * (fold[labels] == k)) for k in range(wanted)]
+    splits = [_without(weights, weights * (fold[labels] == k)) for k in range(_wanted(len(order)))]
+    return [split for split in splits if split.training.any() and len(split.held_out)]
 
 
 def given_splits(problem: Problem, cv: Any, x: Any, y: Any, groups: Any) -> list[Split]:
@@ -73,13 +72,15 @@ def _mask(rows: Any, count: int) -> Array:
     return mask
 
 
-def _of_counts(
-    weights: Array, counts: Array, wanted: int, random: np.random.RandomState
-) -> list[Split]:
+def _wanted(units: int) -> int:
+    return 1 if units >= MANY_ROWS else _FOLDS
+
+
+def _of_counts(weights: Array, counts: Array, random: np.random.RandomState) -> list[Split]:
     """Deal each row's trials among the folds, as if the row had been repeated."""
     left = trials = np.clip(np.round(counts), 1, 2**62).astype(np.int64)
     splits = []
-    for k in range(wanted):
+    for k in range(_wanted(len(weights))):
         dealt = random.binomial(left, 1 / (_FOLDS - k))
         left = left - dealt
         if 0 < dealt.sum(dtype=float) < trials.sum(dtype=float):

@@ -77,7 +77,7 @@ class Validation:
         is_tall = width <= min(MOST_COLUMNS, self.problem.effective_rows / _ROWS_A_COLUMN)
         if not is_tall and size < min(best_size + _SMALL[0], _SMALL[1]):
             return False
-        if has_risen and (size > _SMALL[1] or not is_tall):
+        if has_risen and not is_tall:
             return True
         return not self._promises_more(folds, is_tall)
 
@@ -97,14 +97,12 @@ class Validation:
             if not noise * rows.sum() > 0:
                 continue
             if is_tall:
-                matrix = folds.matrix(rows) / rows.sum()
-                whole = _decrement(matrix, gradient)
-                own = _decrement(matrix[np.ix_(used, used)], gradient[used])
-                gain, spare = gain + (whole[0] - own[0]) / noise, spare + whole[1] - own[1]
+                decrement, rank = _decrement(folds.matrix(rows) / rows.sum(), gradient)
+                gain, spare = gain + decrement / noise, spare + rank
             else:
                 pulls = np.minimum(gradient[~used], 0 if problem.penalty.positive else np.inf)
                 gain, spare = gain + pulls @ pulls / noise, spare + len(pulls)
-        margin = _DEVIATIONS * np.sqrt(2 * max(spare, 0)) if is_tall else spare
+        margin = _DEVIATIONS * np.sqrt(2 * spare) if is_tall else spare
         margin = max(margin / problem.effective_rows, _LEAST_PROMISE * len(noises))
         return bool(gain > spare / problem.effective_rows + margin)
 

@@ -53,6 +53,10 @@ def _step_on_support(
     `w` is scratch space. Returns the factor's new size.
     """
     width = len(matrix)
+    for cell in range(width):
+        weight = terms[WEIGHT, cell]
+        if (weight != 0 and terms[L1, cell] == np.inf) or (positive and weight < 0):
+            return size  # a start that the penalty forbids, which a sweep will mend
     for place in range(size - 1, -1, -1):
         if terms[WEIGHT, members[place]] == 0:
             _remove(factor, members, size, place, w)

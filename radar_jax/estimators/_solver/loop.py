@@ -108,7 +108,7 @@ def _solve_with_factor(gram: Gram, terms: Array, positive: bool, most: int) -> t
     order, sweeps = np.arange(terms.shape[1]), 0
     while sweeps < most:
         price = factor.price(terms)
-        if price <= 0 and sweeps:  # the first sweep makes the start one that the penalty allows
+        if price <= 0:
             factor.step(gram.matrices[0], terms, positive)
         allowed = min(max(price, 1), most - sweeps)
         made = gram.sweep(terms, positive, order, allowed, None)
