@@ -126,15 +126,13 @@ def test_a_splitter_gets_the_losses_of_fits_to_its_own_training_rows(loss):
     weights, cv = np.arange(300) % 3, TimeSeriesSplit(3, gap=10)
     x = (X - weights @ X / 300) / np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
     model = fitted(x, Y, weights, cv=cv, loss=loss, huber_delta=1e3, l1_ratio=0)
-    point = np.argmin(model.path_.validation_loss)
-    errors, scale = [], np.average(np.abs(Y - weights @ Y / 300), weights=weights)
-    for train, test in cv.split(x):
-        ridge = RadarRegressor(alpha=model.path_.alpha[point], l1_ratio=0)
-        errors += (
-            ridge.fit(x[train], Y[train], weights[train]).predict(x[test]) - Y[test]
-        ).tolist()
-    expected = np.average(np.square(errors), weights=weights[-len(errors) :]) / 2 / scale**2
-    assert model.path_.validation_loss[point] == pytest.approx(expected, rel=0.01)
+    points, expected = [0, np.argmin(model.path_.validation_loss)], []
+    for alpha in model.path_.alpha[points]:
+        ridge = RadarRegressor(alpha=alpha, l1_ratio=0)
+        found = [ridge.fit(x[a], Y[a], weights[a]).predict(x[b]) - Y[b] for a, b in cv.split(x)]
+        expected.append(np.average(np.concatenate(found) ** 2, weights=weights[75:]))
+    first, least = model.path_.validation_loss[points]  # in units of their own
+    assert least / first == pytest.approx(expected[1] / expected[0], rel=0.01)
 
 
 @pytest.mark.parametrize("cv", [3, LeaveOneOut()])

@@ -22,7 +22,7 @@ class Split(NamedTuple):
 
 def default_splits(problem: Problem, groups: Any, random: np.random.RandomState) -> list[Split]:
     """Shuffled folds, stratified for classes. A group, or a row and its copies, stays whole."""
-    weights, count = problem.weights, len(problem.weights)
+    weights = problem.weights
     if groups is not None:
         labels = np.unique(np.asarray(groups)[problem.rows], return_inverse=True)[1]
         if not labels.any():
