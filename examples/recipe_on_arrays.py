@@ -14,7 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 import radar_jax
 
-STEPS, BATCH = 3000, 16
+STEPS, BATCH = 20_000, 16
 
 
 def fit(x: jax.Array, y: jax.Array, sparsity: int) -> jax.Array:

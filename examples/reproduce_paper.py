@@ -1,4 +1,4 @@
-"""Draw both figures of the paper's section 5, with auto_radar and tuned baselines added."""
+"""Draw both figures of the paper's section 5, with tuned baselines added."""
 
 import argparse
 import json
@@ -20,8 +20,8 @@ NOISE_STD = math.sqrt(0.5)
 PENALTY_SHARES = (1, 1 / 8, 1 / 32)  # of the paper's λ, which comes first
 RDA_STEP = 1.0  # times R √(ln d); see docs/results.md
 FIGURES = {
-    "figure1": ("RADAR", "RDA", "SGD", "RDA, best λ", "auto_radar"),
-    "figure2": ("RADAR", "EDA", "RADAR-CONST", "EDA, best λ", "auto_radar"),
+    "figure1": ("RADAR", "RDA", "SGD", "RDA, best λ"),
+    "figure2": ("RADAR", "EDA", "RADAR-CONST", "EDA, best λ"),
 }
 
 
@@ -42,7 +42,6 @@ def simulate(dim: int, steps: int, trials: int) -> dict[str, Curve]:
         "EDA": Grid(lambda penalty: baselines.eda(halving, penalty=penalty), penalties),
         "RDA": Grid(lambda penalty: baselines.rda(penalty=penalty, step_size=rda_step), penalties),
         "SGD": baselines.projected_sgd(radius=radius, convexity=constants.convexity),
-        "auto_radar": radar_jax.auto_radar(),
     }
     curves = sweep(methods, problem, jax.random.key(1), steps=steps, trials=trials)
     for name in ("EDA", "RDA"):
