@@ -100,3 +100,8 @@ def test_narrowing_intervals(tmp_path):
     output = example("narrowing_intervals.py", "--rows", 900, "--out", tmp_path / "figure.png")
     assert 0.8 < number("\n10 +", output) < 1.2
     assert (tmp_path / "figure.png").exists()
+
+
+def test_recipe_on_arrays():
+    output = example("recipe_on_arrays.py")
+    assert number("SMD-SR: held-out R²", output) > 0.43
