@@ -80,6 +80,22 @@ def test_float32_and_a_loop_of_the_users_own():
     assert 0 != forward == pytest.approx(float(jax.grad(error)(0.9)), rel=1e-3)
 
 
+def test_reverse_mode_through_vmapped_trials_that_skip_different_steps(x64):
+    def error(scale, bad):
+        def spoilt(w, key):
+            return jnp.where(key == jax.random.fold_in(KEY, bad), jnp.nan, gradient(w, key))
+
+        start = jnp.zeros((4, 3))
+        return radar_jax.run(METHODS["radar"](scale), start, KEY, 25, gradient=spoilt).estimate[
+            0, 0
+        ]
+
+    def total(scale):
+        return jax.vmap(error, (None, 0))(scale, jnp.array([0, 9, 99])).sum()
+
+    assert float(jax.jit(jax.grad(total))(0.9)) == pytest.approx(slope(total), rel=1e-4)
+
+
 def test_reverse_mode_memory_grows_as_the_root_of_the_steps():
     def memory(steps):
         def error(scale):

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
-from helpers import composed_radar, small_schedule, train
+from helpers import COMPOSITIONS, composed_radar, small_schedule, train
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -235,6 +236,26 @@ def test_an_epoch_that_ends_nowhere_keeps_its_centre_and_says_so():
     params, state = follow(optimizer)
     with pytest.warns(RuntimeWarning, match="^3 .* not finite"):
         np.testing.assert_allclose(radar_jax.eval_params(state, params), START, rtol=1e-6)
+
+
+def test_vmapped_trials_skip_their_own_gradients():
+    targets = jnp.stack([TARGETS, TARGETS]).at[0, 5, 2].set(jnp.nan)
+    optimizer = composed_radar(SCHEDULE)
+    together = jax.vmap(lambda each: follow(optimizer, START, each)[1])(targets)
+    apart = jax.lax.map(lambda each: follow(optimizer, START, each)[1], targets)
+    assert together.skipped.tolist() == [1, 0]
+    chex.assert_trees_all_close(together, apart, atol=1e-4)
+
+
+def test_a_composition_resumes_from_orbax(tmp_path):
+    optimizer = COMPOSITIONS["variant"]
+    saved, layout = follow(optimizer, START, TARGETS[:10]), follow(optimizer, START, TARGETS[:0])
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "it", saved)
+        checkpointer.wait_until_finished()
+        params, state = checkpointer.restore(tmp_path / "it", layout)
+    resumed = train(optimizer, params, jnp.subtract, TARGETS[10:], state)
+    chex.assert_trees_all_close(resumed, follow(optimizer), atol=1e-6)
 
 
 def sgd(_):

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 from radar_jax._engine import pytrees
 from radar_jax._support import checks, placement
@@ -93,21 +94,57 @@ def _differentiable(loop: Callable, body: Body, most: int, *operands: Any) -> li
     return loop(body, most, *operands)
 
 
-@_differentiable.defjvp
-def _in_blocks(_: Any, body: Body, most: int, primals: tuple, tangents: tuple) -> tuple[list, list]:
-    """The same turns in blocks of a fixed length, which is what reverse mode needs."""
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _jvp(_: Any, body: Body, most: int, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    """The same turns with branches and loops of a fixed length, which reverse mode needs."""
+    (count, *given), (_, *slopes) = primals, tangents
+    flat, structure = jax.tree.flatten(given)
+    # Data that is only closed over would otherwise get a tangent of zeros, as large as itself.
+    moving = {i: x for i, x in enumerate(jax.tree.leaves(slopes)) if type(x) is not SymbolicZero}
+
+    def loop(moved: dict[int, Any]) -> list:
+        operands = jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(flat)])
+        return (
+            _branch(body, count > 0, *operands)
+            if most == 1
+            else _blocks(body, most, count, *operands)
+        )
+
+    return jax.jvp(loop, ({i: flat[i] for i in moving},), (moving,))
+
+
+def _blocks(body: Body, most: int, count: jax.Array, consts: list, leaves: list) -> list:
     width = math.isqrt(most)
 
-    def loop(count: jax.Array, consts: list, leaves: list) -> list:
-        def turn(leaves: list, index: jax.Array) -> tuple[list, None]:
-            return jax.lax.cond(index < count, body, lambda _, same: same, consts, leaves), None
+    @jax.checkpoint
+    def turn(leaves: list, index: jax.Array) -> tuple[list, None]:
+        return jax.lax.cond(index < count, body, lambda _, same: same, consts, leaves), None
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def block(leaves: list, first: jax.Array) -> tuple[list, None]:
-            return jax.lax.scan(jax.checkpoint(turn), leaves, first + jnp.arange(width))
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def block(leaves: list, first: jax.Array) -> tuple[list, None]:
+        return jax.lax.scan(turn, leaves, first + jnp.arange(width))
 
-        if most == 1:
-            return turn(leaves, jnp.zeros_like(count))[0]
-        return jax.lax.scan(block, leaves, jnp.arange(0, most, width))[0]
+    return jax.lax.scan(block, leaves, jnp.arange(0, most, width))[0]
 
-    return jax.jvp(loop, primals, tangents)
+
+def _branch(body: Body, flag: jax.Array, consts: list, leaves: list) -> list:
+    """`lax.cond` on a batched flag cannot be transposed here, so a batch branches as a whole."""
+
+    def shielded(x: jax.Array) -> jax.Array:  # from the NaN of a turn that is not taken
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return jnp.where(flag, x, jax.lax.stop_gradient(x)) if is_float else x
+
+    def turn(leaves: list) -> list:
+        return pytrees.select(flag, body(*jax.tree.map(shielded, (consts, leaves))), leaves)
+
+    return jax.lax.cond(_anywhere(flag), turn, lambda same: same, leaves)
+
+
+@custom_vmap
+def _anywhere(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, is_batched: list, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return _anywhere(jnp.any(flag)), False

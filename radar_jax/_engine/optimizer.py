@@ -21,11 +21,13 @@ class _Optimizer:
         self._with_constants = jax.jit(functools.partial(_update, method))
         self._form, self._numbers = _take_apart(method)
         self._on_device: dict[Any, dict[int, jax.Array]] = {}
+        self._is_kept = False  # `inject_hyperparams` builds one for each step, and never inits it
 
     def __reduce__(self) -> tuple[type, tuple[Method]]:
         return _Optimizer, (self.method,)
 
     def init(self, params: Tree) -> State:
+        self._is_kept = True
         return core.init(self.method, params)
 
     def update(
@@ -35,6 +37,8 @@ class _Optimizer:
         check_version(state, self.method)
         params = wrappers.trained(params, state.centre)
         if self._form is None:
+            if self._is_kept and not (extras or checks.is_traced((state.count, grads))):
+                return self._with_constants(grads, state, params)
             with jax.transfer_guard_host_to_device("allow"):  # for scalars, outside jit
                 return _update(self.method, grads, state, params, **extras)
         if checks.is_traced(self._numbers):

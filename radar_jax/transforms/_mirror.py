@@ -12,7 +12,7 @@ from radar_jax._engine.core import Sum
 from radar_jax._engine.optimizer import required
 from radar_jax._engine.pytrees import Tree
 from radar_jax._support.arithmetic import Scalar, divide
-from radar_jax.transforms import _ball
+from radar_jax.transforms import _ball, _composite
 from radar_jax.transforms._arguments import check_number
 
 
@@ -132,7 +132,7 @@ class _Mirror:
         centre, to_zero = pytrees.widened(params), None
         norms.check_shapes(self.geometry, centre)
         if self.penalty is not None:
-            to_zero = _ball.zero_direction(centre, self._exponent(centre))
+            to_zero = _composite.zero_direction(centre, self._exponent(centre))
             to_zero = pytrees.cast_like(to_zero, centre)
         return MirrorState(jnp.zeros((), jnp.int32), centre, pytrees.zeros_like(centre), to_zero)
 
@@ -159,7 +159,8 @@ class _Mirror:
             dual, twin = dual.value(), jax.lax.optimization_barrier(dual).value()
         if self.penalty is not None:
             scaled, level = pytrees.scale(size, dual), size * copies * self.penalty
-            dual, is_zero = _ball.penalised(scaled, level, state.to_zero, self.radius, q)
+            problem = _composite.Composite(scaled, level, state.to_zero, self.radius)
+            dual, is_zero = _composite.penalised(problem, q)
             size, twin = 1, dual
         norm, direction, length = _ball.steepest(self.geometry, dual, twin, q)
         stride = divide(_ball.distance(size * norm, self.radius, q), length)
