@@ -123,12 +123,25 @@ def test_every_kind_of_frame_gives_the_same_model(form, reference):
     assert_same(tables.fit(FRAMES[form](), "rent"), reference)
 
 
+def test_a_frames_own_types_count():
+    frame = HOMES.assign(
+        code=pd.Categorical(np.arange(120) % 3),
+        band=pd.cut(HOMES["price"], 3),
+        stay=pd.to_timedelta(HOMES["rooms"], "h"),
+        start=HOMES["when"].dt.tz_localize("Asia/Tokyo"),
+    )
+    kinds = tables.fit(frame, "rent").columns
+    assert [kinds[name] for name in frame.columns[-4:]] == ["levels", "levels", "number", "date"]
+    with pytest.raises(ValueError, match="column 'tags' holds list"):
+        tables.fit(frame.assign(tags=[[1]] * 120), "rent")
+
+
 def test_a_folder_of_unlike_files_is_one_table(reference, saved, tmp_path, caplog):
     saved(text(HOMES[:40], sep=";", decimal=","), "a.csv")
     saved(gzip.compress(text(HOMES[40:80].rename(columns=str.upper)).encode()), "b/b.CSV.gz")
     saved(HOMES[80:].iloc[:, ::-1].to_parquet(), "c.parquet")
     saved("", "_SUCCESS")
-    saved("", "notes.pdf")
+    saved("%PDF", "notes.pdf")
     assert_same(tables.fit(tmp_path, "rent"), reference)
     assert "notes.pdf is not named like a table" in caplog.text
 
@@ -144,6 +157,7 @@ def test_a_partitioned_folder_keeps_the_column_in_its_paths(tmp_path):
     ("content", "cause"),
     [
         (inserted("Ely,1,2,2024-01-01,True,a,b,3\n"), "line 5: 8 cells where the header has 7"),
+        (inserted("Ely,1e300,2,2024-01-01,True,a,3\n"), "line 5: .*which is over 1e"),
         (inserted("Ely,1\n"), "line 5: 2 cells"),
         (inserted('Ely,1,2,2024-01-01,True,"open,3\n'), "line 5: a (cell opens a )?quote"),
         (inserted("Ely,about 5,2,2024-01-01,True,a,3\n"), "line 5: column 'price' holds 'about 5'"),

@@ -14,6 +14,7 @@ from radar_jax.tables._rows import Rows
 
 MOST_CLASSES = 1000
 DAY = 86_400
+_LARGEST = 1e100  # sums of squares must not overflow
 _MOSTLY = 0.9
 _STRAY = 0.01  # so little text among numbers is a fault in the file, and no kind of column
 _PLAIN = r"^-?(0|[1-9]\d*)([.,]\d+)?([eE][-+]?\d+)?$"
@@ -24,6 +25,7 @@ NOT_A_NUMBER = (
     "which is not a finite number. Mend it, or name it with --missing; "
     "or see --decimal and --categorical."
 )
+TOO_LARGE = f"which is over {_LARGEST:g}. If it marks a missing cell, name it with --missing."
 NOT_A_DATE = "which is not a date in a known order. Mend it, or see --dates and --missing."
 
 
@@ -41,8 +43,9 @@ class Column:
 
     def numbers(self, rows: Rows) -> np.ndarray:
         values = rows.numbers(self.name, self.unit, self.missing)
-        if (is_bad := np.isinf(values)).any():
-            rows.refuse(is_bad, self.name, NOT_A_NUMBER)
+        if (is_bad := np.abs(values) > _LARGEST).any():
+            is_large = np.isfinite(values[is_bad][0])
+            rows.refuse(is_bad, self.name, TOO_LARGE if is_large else NOT_A_NUMBER)
         return values
 
     def days(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,8 @@ CALENDAR = {
     "hour": [str(hour) for hour in range(24)],
 }
 _OPEN_PARTS = {"levels": "level", "words": "word", "sparse": "index"}
+# Slots follow the order in which `read` gives the parts, so that a row's indices come out sorted.
+_ORDER = "value", "trend", "missing", *CALENDAR, *_OPEN_PARTS.values()
 _THURSDAY = 3  # 1 January 1970
 
 Term = tuple[str, str, str]  # the column, the part of it, and the level
@@ -189,8 +191,8 @@ def lay_out(columns: list[Column], counts: list[dict[tuple[str, str], int]], roo
         terms = {term for term, count in own.items() if count >= fewest}
         if room and column.kind != "sparse":
             terms.add(("missing", ""))
-        vocabulary = Vocabulary({})
-        for width, (part, level) in enumerate(sorted(terms), width + 1):  # noqa: B020
+        vocabulary, ordered = Vocabulary({}), sorted(terms, key=lambda t: (_ORDER.index(t[0]), t))
+        for width, (part, level) in enumerate(ordered, width + 1):  # noqa: B020
             vocabulary.slots.setdefault(part, {})[level] = width - 1
         if column.kind in _OPEN_PARTS:
             share = int(room * (size / max(sum(sizes), 1) + 1 / open_columns) / 2)

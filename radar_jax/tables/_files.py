@@ -1,6 +1,7 @@
 """Files and frames, each cut into small pieces of whole rows."""
 
 import contextlib
+import copy
 import dataclasses
 import io
 import itertools
@@ -19,7 +20,8 @@ from radar_jax.tables import _layouts
 from radar_jax.tables._bytes import LONGEST_LINE, UNREADABLE, open_text, to_bytes, to_utf8
 
 MOST_COLUMNS = 100_000
-_HEAD = 2**16
+_HEAD = 2**16  # bytes that show a file's layout
+_FEWEST_ROWS = 16  # in a piece of a table, where each column costs time
 _SUFFIX = re.compile(
     r"(?i)[^.]*|.*\.(csv|tsv|tab|txt|dat|parquet|pq|svm|libsvm|svmlight|train|test|gz|bz2|xz|zstd?)"
 )
@@ -47,10 +49,7 @@ class Piece(NamedTuple):
     origin: "Origin"
     data: Any  # bytes of text, or an Arrow table
     before: int  # lines or rows before it; negative for an offset in bytes, not yet counted
-
-    @property
-    def size(self) -> int:
-        return len(self.data) if isinstance(self.data, bytes) else int(self.data.nbytes)
+    size: int  # bytes
 
 
 class Origin:
@@ -58,9 +57,10 @@ class Origin:
 
     name: str
     names: list[str]
+    categories: Sequence[str] = ()  # columns that a frame marks as such
     decimal: str | None = "."
     units = 1  # the parts that can be read apart
-    count = 0  # the pieces, if `piece` can fetch any of them
+    count = -1  # the pieces, if `piece` can fetch any of them
 
     def __init__(
         self, name: str, reading: Reading, constants: dict[str, str] | None = None
@@ -75,17 +75,27 @@ class Origin:
 
     def parse(self, pieces: list[Piece], places: list[int], notes: set[str]) -> list[pa.Array]:
         table = pa.concat_tables(piece.data.select(places) for piece in pieces)
-        return [_plain(column) for column in table.columns]
+        return [plain(column) for column in table.columns]
 
     def where(self, pieces: list[Piece], row: int) -> str:
         rows = (piece.before + i + 1 for piece in pieces for i in range(len(piece.data)))
         return f"{self.name}, row {next(itertools.islice(rows, row, None))}"
 
-    def _rows_in_piece(self, size: int, rows: int) -> int:
-        return max(self.reading.piece * rows // max(size, 1), 1)
+    def _describe(self, schema: pa.Schema) -> None:
+        self.names = [re.sub(r"^__index_level_\d+__$", "", _layouts.tidy(n)) for n in schema.names]
+        kinds = zip(self.names, schema.types, strict=True)
+        self.categories = [name for name, kind in kinds if pa.types.is_dictionary(kind)]
+
+    def _cut(self, table: pa.Table, before: int) -> list[Piece]:
+        row = table.nbytes / max(len(table), 1)
+        step = max(int(self.reading.piece / max(row, 1)), _FEWEST_ROWS)
+        slices = [
+            (table.slice(start, step), before + start) for start in range(0, len(table), step)
+        ]
+        return [Piece(self, data, start, int(row * len(data)) + 1) for data, start in slices]
 
 
-def _plain(column: pa.ChunkedArray) -> pa.Array:
+def plain(column: pa.ChunkedArray) -> pa.Array:
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     if pa.types.is_dictionary(column.type) and kind == pa.string_view():
         column = column.cast(pa.dictionary(column.type.index_type, pa.string()))
@@ -94,21 +104,16 @@ def _plain(column: pa.ChunkedArray) -> pa.Array:
 
 
 class Frame(Origin):
-    def __init__(
-        self, frame: Any, reading: Reading, name: str = "the table", before: int = 0
-    ) -> None:
+    def __init__(self, frame: Any, reading: Reading, name: str) -> None:
         super().__init__(name, reading)
-        self.table, self.before = to_arrow(frame), before
-        self.names = [_layouts.tidy(name) for name in self.table.column_names]
-        self.step = self._rows_in_piece(self.table.nbytes, len(self.table))
-        self.count = -(-len(self.table) // self.step)
+        table = to_arrow(frame)
+        self._describe(table.schema)
+        # The pieces' origin holds no rows, so that each can be freed, or sent, without the rest.
+        self._pieces = copy.copy(self)._cut(table, 0)
+        self.count = len(self._pieces)
 
     def piece(self, number: int) -> Piece:
-        start = number * self.step
-        return Piece(self, self.table.slice(start, self.step), self.before + start)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"table": None}  # a piece travels without the rest
+        return self._pieces[number]
 
 
 def to_arrow(frame: Any) -> pa.Table:
@@ -135,12 +140,11 @@ def with_target(x: Any, y: Any) -> tuple[Any, str]:
 
 
 def _from_pandas(cells: Any) -> pa.Array:
-    try:
-        return pa.array(
-            cells.astype(str) if cells.dtype.name.startswith(("period", "interval")) else cells
-        )
-    except (pa.ArrowException, OverflowError):  # such as numbers among strings
-        return pa.array(cells.astype(object).map(str, na_action="ignore"), from_pandas=True)
+    with contextlib.suppress(pa.ArrowException, OverflowError):  # such as numbers among strings
+        array = pa.array(cells)
+        if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
+            return array
+    return pa.array(cells.astype(object).map(str, na_action="ignore"), from_pandas=True)
 
 
 class Parquet(Origin):
@@ -151,7 +155,7 @@ class Parquet(Origin):
             schema, groups = file.schema_arrow, range(file.num_row_groups)
             self.sizes = [file.metadata.row_group(group).num_rows for group in groups]
         self.units = len(groups)
-        self.names = [re.sub(r"^__index_level_\d+__$", "", _layouts.tidy(n)) for n in schema.names]
+        self._describe(schema)
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -167,10 +171,8 @@ class Parquet(Origin):
         before, rows = sum(self.sizes[:unit]), max(2**19 // len(self.names), 64)
         with self._opened() as file:
             for batch in file.iter_batches(rows, [unit], use_threads=False):
-                table, step = pa.table(batch), self._rows_in_piece(batch.nbytes, len(batch))
-                for start in range(0, len(table), step):
-                    yield Piece(self, table.slice(start, step), before + start)
-                before += len(table)
+                yield from self._cut(pa.table(batch), before)
+                before += len(batch)
 
 
 class Text(Origin):
@@ -228,7 +230,7 @@ class Text(Origin):
         with self.path.open("rb") as file:
             raw = file.read(2 * len(head))
         is_plain = raw.replace(b"\r\n", b"\n").startswith(head[:-1]) and not self.reading.encoding
-        if is_plain and len(self.names) > 1 and head.count(b"\n") > 3:
+        if is_plain and len(self.names) > 1 and len(head) < head.count(b"\n") * _HEAD / 4:
             self.start = len(raw) - len(raw.split(b"\n", self.layout.lines)[-1])
             self.size = self.path.stat().st_size
             self.count = -(-(self.size - self.start) // self.reading.piece)
@@ -246,7 +248,7 @@ class Text(Origin):
             ):
                 end = self.layout.last_break(data) if block else len(data)
                 if end:
-                    yield Piece(self, data[:end], lines)
+                    yield Piece(self, data[:end], lines, end)
                 data, lines = data[end:], lines + data.count(b"\n", 0, end)
             if len(data) > LONGEST_LINE:
                 raise ValueError(
@@ -261,7 +263,7 @@ class Text(Origin):
                 raise ValueError(f"{self.name} has become shorter while it was being read.")
             start, stop = (self._boundary(view, each) for each in (number, number + 1))
             data = view[start:stop]
-        return Piece(self, data + b"\n" * (data[-1:] not in b"\n"), -start - 1)
+        return Piece(self, data + b"\n" * (data[-1:] not in b"\n"), -start - 1, len(data))
 
     def _boundary(self, view: mmap.mmap, number: int) -> int:
         """Neighbours find the same boundary, so every row is in one piece."""
@@ -321,6 +323,9 @@ def open_path(path: Path, reading: Reading, notes: set[str]) -> list[Origin]:
     for file in sorted(path.rglob("*")):
         parts = file.relative_to(path).parts
         if file.is_dir() or any(part[0] in "._" and "=" not in part for part in parts):
+            continue
+        if not file.stat().st_size:
+            notes.add(f"{file} is empty, and is left out.")
             continue
         if not _SUFFIX.fullmatch(file.name) or re.match("(?i)readme|licen[cs]e", file.name):
             notes.add(f"{file} is not named like a table, and is left out.")

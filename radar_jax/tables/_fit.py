@@ -98,8 +98,9 @@ def fit(
         [500.0, 800.0]
     """
     _source.check_reading(encoding, decimal, dates)
-    if target is not None and not isinstance(target, str):
+    if np.ndim(target):
         data, target = with_target(data, target)
+    target = None if target is None else str(target)
     kinds = {
         "levels": categorical,
         "number": numeric,
@@ -128,10 +129,8 @@ def fit(
         _check_destination(Path(model), source)
     with contextlib.ExitStack() as stack:
         run = _Run(source, options, stack, model, checkpoint, resume, progress)
-        run.survey(stream or has_cluster or checkpoint is not None or stream, has_cluster)
-        if has_cluster:
-            client, lanes = stack.enter_context(_passes.connect(workers, scheduler))
-            run.runner = _passes.Cluster(source, client, lanes, run.is_sorted)
+        cluster = stack.enter_context(_passes.connect(workers, scheduler)) if has_cluster else None
+        run.survey(has_cluster or checkpoint is not None or stream, cluster)
         content = run.learn()
     result = Model(content)
     if model is not None:
@@ -177,7 +176,7 @@ class _Run:
     resume: bool
     progress: bool
 
-    def survey(self, stream: bool | None, has_cluster: bool) -> None:
+    def survey(self, stream: bool | None, cluster: tuple[Any, int] | None) -> None:
         """Draw the sample, and choose between `fit` and a pass."""
         source, size = self.source, _source.BATCH * _source.PIECE
         limit = size * (2 if stream else np.inf if stream is False else _IN_MEMORY)
@@ -191,10 +190,10 @@ class _Run:
         self.plan = Plan.of(head if self.is_whole else self._sample(head), self.options)
         self.is_sorted = not (self.is_whole or source.indexed) and self.plan.is_sorted()
         may_add_classes = self.plan.task.target.kind == "levels" and not self.options.classes
-        if has_cluster and not (self.is_whole or source.can_rewind):
+        if cluster and not (self.is_whole or source.can_rewind):
             raise ValueError("Workers read files or Dask collections, and not a pipe or iterator.")
         is_once = may_add_classes and not (self.is_whole or source.can_rewind)
-        if (self.is_sorted or is_once) and not has_cluster:
+        if (self.is_sorted or is_once) and not cluster:
             why = (
                 "seem sorted by target"
                 if self.is_sorted
@@ -204,7 +203,9 @@ class _Run:
             del head
             source.spool(self.stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
             self.plan = Plan.of(self._sample([]), self.options)
-        self.runner: Any = _passes.Local(source)
+        self.runner: Any = (
+            _passes.Cluster(source, *cluster, self.is_sorted) if cluster else _passes.Local(source)
+        )
 
     def _sample(self, head: list[Piece]) -> list[Piece]:
         if self.source.indexed:
@@ -235,7 +236,7 @@ class _Run:
         except NewClassError as error:
             if self.options.classes:
                 raise
-            log.info(f"{str(error).rpartition(', which')[0]}, which is new. Starting again.")
+            log.warning(f"{error.found}, which the sample did not have. Starting again.")
             plan.set_labels(self.runner.labels(plan.task))
             plan.check_target()
             plan.tell()

@@ -23,6 +23,13 @@ _SMALLEST_CHANCE = 1e-15
 class NewClassError(ValueError):
     """A label that the sample did not have."""
 
+    @property
+    def found(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f"{self.found}, which is not among --classes."
+
 
 class Batch(NamedTuple):
     x: Any
@@ -68,8 +75,7 @@ class Task:
             codes
         ]
         if (is_new := np.isinf(y)).any():
-            found = rows.describe(int(is_new.argmax()), self.target.name)
-            raise NewClassError(f"{found}, which is not among --classes.")
+            raise NewClassError(rows.describe(int(is_new.argmax()), self.target.name))
         return y
 
     def batch(

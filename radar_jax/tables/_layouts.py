@@ -175,7 +175,8 @@ def sniff(head: bytes, wanted: Sequence[str]) -> Any:
     if data and re.match(rb"[-+.\d]+(\s|$)", data[0]) and any(map(_PAIRS.match, data)):
         return Svmlight()
     keys = set(map(fold, wanted))
-    layout = max((_try(separator, head, keys) for separator in _SEPARATORS), key=lambda t: t[0])[1]
+    separators = [each for each in _SEPARATORS if each in head] or [b","]
+    layout = max((_try(separator, head, keys) for separator in separators), key=lambda t: t[0])[1]
     body = head.split(b"\n", layout.lines)[-1][:LONGEST_LINE]
     rows = [layout.split(record) for _, record in itertools.islice(layout.records(body), 500)]
     rows = [row for row in rows if len(row) > 1 or any(row)]
@@ -185,7 +186,9 @@ def sniff(head: bytes, wanted: Sequence[str]) -> Any:
     elif widths == {len(layout.names) - 1} and not layout.names[-1]:
         layout.names.pop()
     cells = {cell for row in rows for cell in row}
-    layout.decimal = _cells.decimal_mark(cells) or ("." if layout.separator != b";" else None)
+    usual = None if layout.separator == b";" else "."
+    is_open = usual is None or any("," in cell for cell in cells)
+    layout.decimal = (_cells.decimal_mark(cells) if is_open else None) or usual
     strict = rb"%s(?:[%s]%s)*+\n" % (
         layout.cell(strict=True),
         layout.separator,

@@ -82,7 +82,11 @@ class Cluster:
         )
         left = [iter(own[lane.done :]) for own, lane in zip(legs, lanes, strict=True)]
         latest: list[Any] = list(lanes)
-        rows, running, waiting = [lane.rows for lane in lanes], {}, as_completed()
+        rows, running, waiting = (
+            [lane.rows for lane in lanes],
+            {},
+            as_completed(loop=self.client.loop),
+        )
 
         def go_on(place: int) -> None:
             if leg := next(left[place], None):
@@ -176,4 +180,5 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
             client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
             stack.enter_context(client)
         client.wait_for_workers(1, timeout=_PATIENCE)
+        stack.enter_context(dask.config.set(scheduler=client))  # for a collection's sample
         yield client, workers or sum(client.nthreads().values())

@@ -75,14 +75,20 @@ class Plan:
                 elif roles[name] != role:
                     raise ValueError(f"Column {name!r} cannot be both {roles[name]} and {role}.")
         named = {role: name for name, role in roles.items()}
-        kinds = {n: roles.get(n) for n in names if n and roles.get(n) not in ("target", "weight")}
+        usual = dict.fromkeys(origin.categories, "levels")
+        kinds = {
+            n: roles.get(n, usual.get(n))
+            for n in names
+            if n and roles.get(n) not in ("target", "weight")
+        }
         read = [name for name in names if name and roles.get(name) != "ignored"]
         weight = Column(named["weight"], "number") if options.weight else None
         task = Task(read, Column(named["target"], "levels"), [], weight)
         rows = task.rows(sample)
         if not rows.size:
             raise ValueError(f"{origin.name} has no rows.")
-        wanted_task = "classes" if options.classes else options.task
+        are_classes = options.classes or named["target"] in usual
+        wanted_task = options.task or ("classes" if are_classes else None)
         task.target = _columns.decide_target(rows, named["target"], wanted_task, options.missing)
         if task.target.kind == "levels":
             found = options.classes or list(_columns.count_levels(rows, task.target))
@@ -113,6 +119,8 @@ class Plan:
         if self.task.target.kind == "levels" and len(classes) < 2:
             found = f"only {classes[0]!r}" if classes else "no values"
             raise ValueError(f"The target {name!r} holds {found}, so there is nothing to learn.")
+        if len(classes) == self.rows.size > 2:
+            raise ValueError(f"Every row has its own class of {name!r}: {listing(classes)}.")
         if len(classes) > MOST_CLASSES:
             raise ValueError(
                 f"The target {name!r} has over {MOST_CLASSES:,} classes, such as "

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from radar_jax.tables._files import Frame, Origin, Piece, Reading, open_path
+from radar_jax.tables._files import Frame, Origin, Piece, Reading, open_path, plain
 
 PIECE = 2**17  # bytes
 BATCH = 64  # pieces
@@ -45,26 +45,27 @@ class Spool:
     """Pieces that came in sequence, kept in a file of ours so that they can be mixed."""
 
     def __init__(self, pieces: Iterable[Piece], file: IO[bytes]) -> None:
-        self.file, self.places = file, []
+        self.file = file
+        self.places: list[tuple[Origin, int]] = []
         for piece in pieces:
-            self.places.append(file.tell())
-            pickle.dump(_compact(piece), file)
+            self.places.append((piece.origin, file.tell()))
+            pickle.dump(_compact(piece)[1:], file)
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, number: int) -> Piece:
-        self.file.seek(self.places[number])
-        piece: Piece = pickle.load(self.file)
-        return piece
+        origin, offset = self.places[number]
+        self.file.seek(offset)
+        return Piece(origin, *pickle.load(self.file))
 
 
 def _compact(piece: Piece) -> Piece:
     """A slice of a table would be pickled with all of the table's memory."""
     if isinstance(piece.data, bytes):
         return piece
-    columns = [pa.concat_arrays(column.chunks) for column in piece.data.columns]
-    return piece._replace(data=pa.table(columns, schema=piece.data.schema))
+    columns = [pa.concat_arrays([plain(column)]) for column in piece.data.columns]
+    return piece._replace(data=pa.table(columns, piece.data.column_names))
 
 
 def mixed(pieces: Any, share: slice = slice(None), lanes: int = 1) -> Batches:
@@ -137,7 +138,7 @@ class Source:
             self.origins = [origin for each in items for origin in self._open(*each)]
         is_piped = any(getattr(origin, "path", True) is None for origin in self.origins)
         self.can_rewind = self._frames is None and not is_piped
-        is_indexed = self.origins and all(origin.count for origin in self.origins)
+        is_indexed = self.origins and all(origin.count >= 0 for origin in self.origins)
         self.indexed: Any = Indexed(self.origins) if is_indexed else None
         self._held: collections.deque[Piece] = collections.deque()
         self._rest = self._read(self._units())
