@@ -262,7 +262,8 @@ class Text(Origin):
             if len(view) < self.size:
                 raise ValueError(f"{self.name} has become shorter while it was being read.")
             start, stop = (self._boundary(view, each) for each in (number, number + 1))
-            data = view[start:stop]
+            f.seek(start)
+            data = f.read(stop - start)
         return Piece(self, data + b"\n" * (data[-1:] not in b"\n"), -start - 1, len(data))
 
     def _boundary(self, view: mmap.mmap, number: int) -> int:

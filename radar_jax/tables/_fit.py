@@ -222,6 +222,7 @@ class _Run:
             plan.set_labels(self.runner.labels(plan.task))
         plan.check_target()
         plan.decide_columns()
+        plan.cells = plan.cells if self.is_whole else None  # a sample is read again in its turn
         self.fingerprint = self._fingerprint()
         stored = self._stored() if self.resume else {}
         if stored and "checkpoint" not in stored:

@@ -17,7 +17,7 @@ from radar_jax.tables._bytes import LONGEST_LINE
 
 _SEPARATORS = b",", b";", b"\t", b"|"
 _TITLE_ROWS = 200  # the header is sought among this many
-_PROOF = 16  # whole rows in a row show that a line break lies outside quotes
+_PROOF = 64  # cells, in whole rows, that show a line break to lie outside quotes
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 _PAIRS = re.compile(rb"[-+]?[\d.][^\s:;]*[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\de]+(\s|$)", re.I)
 
@@ -78,7 +78,7 @@ class Delimited:
         """A pattern for a line break between rows, for a reader that starts anywhere."""
         cell, more = self.cell(strict=not self.has_inches), len(self.names) - 1
         row = rb"(?:[ \r]*\n)*+%s(?:[%s]%s){%d}\n" % (cell, self.separator, cell, more)
-        return rb"\n(?=(?:%s){%d})" % (row, _PROOF)
+        return rb"\n(?=(?:%s){%d})" % (row, max(4, _PROOF // len(self.names)))
 
     def rows(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         """The records that `parse` turns into rows."""
@@ -93,7 +93,7 @@ class Delimited:
     def parse(self, data: bytes, places: Sequence[int]) -> list[pa.Array]:
         if not self.is_whole(data):
             raise ValueError("a quote is not closed")
-        if len(self.names) > 1:  # files that were joined repeat their header
+        if len(self.names) > 1 and self.header in data:  # files that were joined repeat their header
             data = (b"\n" + data).replace(b"\n" + self.header, b"\n")
         if self.has_quotes and b'"' in data and b' "' in data:  # pyarrow would keep these quotes
             opening = rb"(?<![^%s\n]) *(%s)" % (self.separator, _QUOTED)
@@ -117,7 +117,7 @@ class Delimited:
                 strings_can_be_null=True,
             ),
         )
-        return [column.combine_chunks() for column in table.columns]
+        return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
     def _has_padded_quotes(self, data: bytes) -> bool:
         pattern = rf'[{self.separator.decode()}\n] +"'
@@ -205,7 +205,7 @@ def _try(separator: bytes, head: bytes, keys: set[str]) -> tuple[tuple[int, ...]
         layout.has_quotes = len({line.count(b"\t") for line in head.split(b"\n") if line}) > 1
     records = list(itertools.islice(layout.records(head), _TITLE_ROWS))
     rows = [layout.split(record) for _, record in records]
-    widths = [len(row) for row in rows if any(row)][-_PROOF:] or [0]
+    widths = [len(row) for row in rows if any(row)][-20:] or [0]
     usual = max(sorted(set(widths)), key=widths.count)
 
     def merit(place: int) -> tuple[int, ...]:
