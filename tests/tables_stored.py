@@ -37,7 +37,9 @@ def write(folder):
         contextlib.suppress(KeyboardInterrupt),
     ):
         (data := Path(scratch, "data")).write_bytes(text.encode())
-        tables.fit(data, "rent", model=Path(scratch, "model"), checkpoint=0, infer="price")
+        tables.fit(
+            data, "rent", model=Path(scratch, "model"), checkpoint=0, stream=True, infer="price"
+        )
 
 
 if __name__ == "__main__":

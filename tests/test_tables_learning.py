@@ -265,7 +265,7 @@ def test_a_released_checkpoint_goes_on(tmp_path):
         gzip.decompress((FIXTURE / "homes.csv.gz").read_bytes())
     )
     assert 0 < tables.load(path).training["rows"] < 1500
-    model = tables.fit(data, "rent", model=path, resume=True, infer="price")
+    model = tables.fit(data, "rent", model=path, resume=True, stream=True, infer="price")
     assert model.training["rows"] == 1500
     np.testing.assert_allclose(model.predict(NEW)["prediction"], truth(NEW), atol=0.2)
 

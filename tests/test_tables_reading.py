@@ -139,10 +139,11 @@ def test_a_frames_own_types_count():
 def test_a_folder_of_unlike_files_is_one_table(reference, saved, tmp_path, caplog):
     saved(text(HOMES[:40], sep=";", decimal=","), "a.csv")
     saved(gzip.compress(text(HOMES[40:80].rename(columns=str.upper)).encode()), "b/b.CSV.gz")
-    saved(HOMES[80:].iloc[:, ::-1].to_parquet(), "c.parquet")
+    saved(HOMES[80:].iloc[:, ::-1].assign(pets=1).to_parquet(), "c.parquet")
     saved("", "_SUCCESS")
     saved("%PDF", "notes.pdf")
     assert_same(tables.fit(tmp_path, "rent"), reference)
+    assert "are left out: pets" in caplog.text
     assert "notes.pdf is not named like a table" in caplog.text
 
 
@@ -172,6 +173,7 @@ def test_a_partitioned_folder_keeps_the_column_in_its_paths(tmp_path):
             "line 2: column 'rent' holds 'EUR'",
         ),
         ("when,rent\n01/02/2024,1.5\n03/04/2024,2\n05/06/2024,3\n", "line 2: .*--dates"),
+        ("size;rent\n987;1\n2.500;2\n", "line 3: .*--decimal"),
         ("size;rent\n1,234;1\n2,500;2\n", "line 2: .*--decimal"),
         (PLAIN.replace("rent", "rents"), "has no column 'rent'. Did you mean 'rents'"),
         (PLAIN.replace("rooms", "price"), "has 2 columns named 'price'"),

@@ -100,7 +100,7 @@ def _number(found: re.Match[str] | None, mark: str | None, own_unit: str) -> flo
     signs += "-" * bool(found["open"])
     if (
         len(signs) > 1
-        or (mark is None and "," in digits)
+        or (mark is None and re.search("[.,]", digits))
         or not _DIGITS[mark or "."].fullmatch(digits)
     ):
         return np.inf
@@ -130,10 +130,10 @@ def numbers(
 
 
 def _plain_numbers(cells: pa.Array, mark: str | None) -> np.ndarray | None:
-    if pa.types.is_string(cells.type) and mark == ",":
+    if pa.types.is_string(cells.type) and mark != ".":
         if pc.any(pc.match_substring(cells, ".")).as_py():
             return None
-        cells = pc.replace_substring(cells, ",", ".")
+        cells = pc.replace_substring(cells, ",", ".") if mark else cells
     if pa.types.is_duration(cells.type):
         return np.asarray(cells.to_numpy(False) / np.timedelta64(1, "s"))
     try:

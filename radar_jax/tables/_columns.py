@@ -22,8 +22,7 @@ _FEW = 10  # so few distinct values may be a scale or a set of codes
 _GLANCE = 1000  # distinct cells that show whether a column holds numbers, dates or prose
 
 NOT_A_NUMBER = (
-    "which is not a finite number. Mend it, or name it with --missing; "
-    "or see --decimal and --categorical."
+    "which is not clearly a finite number. Mend it, or see --missing, --decimal and --categorical."
 )
 TOO_LARGE = f"which is over {_LARGEST:g}. If it marks a missing cell, name it with --missing."
 NOT_A_DATE = "which is not a date in a known order. Mend it, or see --dates and --missing."
@@ -166,7 +165,7 @@ def _are_numbers(rows: Rows, column: Column, texts: list[str], is_target: bool =
         return True
     codes, coded = rows.distinct(column.name)
     odd = sorted({_cells.spelling(t) for t in coded.take(np.unique(codes[is_odd])).to_pylist()})
-    if all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text) for text in odd):
+    if all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", text) for text in odd):
         return True  # to be refused, as 1,234 has two readings
     is_stray = is_odd.sum() <= max(1, _STRAY * len(numbers))
     is_scale = len(np.unique(numbers)) <= _FEW  # such as 1, 2, 3 and "4+"

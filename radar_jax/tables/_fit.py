@@ -130,7 +130,7 @@ def fit(
     with contextlib.ExitStack() as stack:
         run = _Run(source, options, stack, model, checkpoint, resume, progress)
         cluster = stack.enter_context(_passes.connect(workers, scheduler)) if has_cluster else None
-        run.survey(has_cluster or checkpoint is not None or stream, cluster)
+        run.survey(has_cluster or stream, cluster)
         content = run.learn()
     result = Model(content)
     if model is not None:
@@ -148,8 +148,7 @@ def _check(
         "--weights-are-counts needs --weight.": options.weights_are_counts and not options.weight,
         f"workers must be at least 1, got {workers!r}.": workers is not None and workers < 1,
         "Checkpoints need a model file.": checkpoint is not None and model is None,
-        "Workers and checkpoints need a stream.": stream is False
-        and (has_cluster or checkpoint is not None),
+        "Workers need a stream.": stream is False and has_cluster,
     }
     for message, is_broken in faults.items():
         if is_broken:
@@ -242,7 +241,7 @@ class _Run:
             plan.check_target()
             plan.tell()
             lanes = self._pass({})
-        notes = self.source.notes | plan.rows.notes
+        notes = self.source.notes | plan.rows.notes | plan.unused(self.source.origins)
         content = self._content(lanes, notes)
         for note in sorted(notes):
             log.warning(note)

@@ -93,7 +93,9 @@ class Delimited:
     def parse(self, data: bytes, places: Sequence[int]) -> list[pa.Array]:
         if not self.is_whole(data):
             raise ValueError("a quote is not closed")
-        if len(self.names) > 1 and self.header in data:  # files that were joined repeat their header
+        if (
+            len(self.names) > 1 and self.header in data
+        ):  # files that were joined repeat their header
             data = (b"\n" + data).replace(b"\n" + self.header, b"\n")
         if self.has_quotes and b'"' in data and b' "' in data:  # pyarrow would keep these quotes
             opening = rb"(?<![^%s\n]) *(%s)" % (self.separator, _QUOTED)

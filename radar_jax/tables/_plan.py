@@ -10,7 +10,7 @@ import numpy as np
 from radar_jax.tables import _cells, _columns, _encoder
 from radar_jax.tables._columns import MOST_CLASSES, Column
 from radar_jax.tables._encoder import Encoder, Term
-from radar_jax.tables._files import Piece
+from radar_jax.tables._files import Origin, Piece
 from radar_jax.tables._lane import Task
 from radar_jax.tables._layouts import fold
 from radar_jax.tables._rows import Rows, find, names_of
@@ -199,6 +199,14 @@ class Plan:
         infer = [slot for slot, _ in self.inferred.values()] or None
         kind: Any = RadarClassifier if self.task.classes else RadarRegressor
         return kind(infer=infer, random_state=0, **settings)
+
+    def unused(self, origins: Sequence[Origin]) -> set[str]:
+        """The first file gives the columns, so a note for the first that has more."""
+        known = set(map(fold, ["", *self.kinds, *self.task.names]))
+        for origin in origins:
+            if extra := [name for name in origin.names if fold(name) not in known]:
+                return {f"Further columns of {origin.name} are left out: {listing(extra)}"}
+        return set()
 
     def tell(self) -> None:
         task, told = self.task, {column.name: column for column in self.columns}
