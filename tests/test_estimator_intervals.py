@@ -159,12 +159,14 @@ def test_faults_of_the_rows_are_named():
     x, y = data(600, NARROW, "logistic")
     counts = data(600, NARROW, "poisson")[1]
     unseen = np.column_stack([x[:, :9], (counts == 0) * (x[:, 9] > 0.5), x[:, 10:]])
+    with pytest.warns(RuntimeWarning, match="skipped"):
+        overflown = learned(x, y).partial_fit(x[:1] * 1e160, y[:1])
     cases = {
         "too few rows, 5 where 22": learned(x[:5], y[:5]),
         "target has been constant": learned(x, 0 * y),
         "too few rows, 0 where": learned(x, y, sample_weight=0 * y),
         "rarer class, 9 where 15": learned(x, 1.0 * (np.arange(600) % 70 == 0), "logistic"),
-        "overflow": RadarRegressor(infer=NAMED).partial_fit(x, y).partial_fit(x[:1] * 1e160, y[:1]),
+        "overflow": overflown,
         "sorted by target": learned(*(part[np.argsort(x[:, 0])] for part in (x, x[:, 0]))),
         "separates the classes": learned(x, 1.0 * (x[:, 9] > 0.5), "logistic"),
         "same outcome": learned(unseen, counts, "poisson"),

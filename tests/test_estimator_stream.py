@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from radar_jax.estimators import RadarClassifier, RadarRegressor
-from radar_jax.estimators._stream import dense, slots, step
+from radar_jax.estimators._stream.quadratic import Quadratic
 
 X, Y, TRUTH = linear_data(3000, 30)
 WEIGHTS = np.arange(3000) % 4 / 2
@@ -26,11 +26,9 @@ def in_pieces(x, cuts):
 @pytest.mark.parametrize("x", [X, WIDE], ids=["dense", "wide"])
 @settings(max_examples=6)
 @given(cuts=st.sets(st.integers(1, 2999), min_size=1, max_size=6))
-def test_cuts_change_nothing_and_compile_nothing(x, cuts):
+def test_cuts_change_nothing(x, cuts):
     whole = in_pieces(x, [])
-    compilations = dense._moments._cache_size()
     pieces = in_pieces(x, cuts)
-    assert dense._moments._cache_size() == compilations
     assert np.any(whole.coef_)
     np.testing.assert_array_equal(pieces.coef_, whole.coef_)
     assert pieces.intercept_ == whole.intercept_
@@ -63,26 +61,17 @@ def test_refused_and_interrupted_calls_leave_the_model_as_it_was(monkeypatch):
     with pytest.raises(ValueError, match="differs"):
         model.partial_fit(WIDE, labels, classes=[0, 1, 2])
 
-    calls, wide_step = itertools.count(), step.wide_step
+    calls, improved = itertools.count(), Quadratic.improved
 
     def interrupted(*args):
         if next(calls) == 2:
             raise KeyboardInterrupt
-        return wide_step(*args)
+        return improved(*args)
 
-    monkeypatch.setattr(step, "wide_step", interrupted)
+    monkeypatch.setattr(Quadratic, "improved", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.partial_fit(WIDE, labels)
     assert pickle.dumps(model) == before
-
-
-def test_a_crowded_state_admits_only_frequent_columns(monkeypatch):
-    monkeypatch.setattr(slots, "_TIER", 100)
-    rare = sparse.random_array((3000, 40_000), density=0.002, rng=0)
-    late = X[:, [0]] * (np.arange(3000) > 2000)[:, None]
-    model = RadarRegressor().partial_fit(sparse.hstack([late, rare], format="csr"), 3 * late[:, 0])
-    assert model._stream.learner.slots.used < np.sum(np.bincount(rare.col) >= 8) / 10
-    assert model.coef_[0] > 1
 
 
 def test_goes_on_from_fit():

@@ -57,7 +57,7 @@ def test_format_1_keeps_its_model_its_path_and_its_waiting_rows():
     model, old = opened()
     assert model.get_params() == RadarRegressor().get_params()
     np.testing.assert_array_equal(model.partial_fit(X[:3], Y[:3]).coef_, old["coef_"])
-    assert len(model._stream.waiting.weights) == len(old["_stream"]["waiting"]["weights"]) + 3
+    assert model._stream.held == len(old["_stream"]["waiting"]["weights"]) + 3
     assert squared_error(model.partial_fit(X[3:], Y[3:]).coef_, TRUTH) < 1e-3
     points = len(old["_stream"]["path"])
     assert (model.path_.coef[:points] != old["path_"].coef[:points]).nnz == 0

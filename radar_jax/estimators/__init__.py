@@ -8,6 +8,7 @@ if importlib.util.find_spec("sklearn") is None:
     )
 
 from radar_jax.estimators._classifier import RadarClassifier
+from radar_jax.estimators._merge import merge
 from radar_jax.estimators._regressor import RadarRegressor
 
-__all__ = ["RadarClassifier", "RadarRegressor"]
+__all__ = ["RadarClassifier", "RadarRegressor", "merge"]

@@ -80,7 +80,8 @@ class LinearEstimator(BaseEstimator):
             worth = counts.sum() if self.weights_are_counts else np.count_nonzero(weights)
             self._fitted_rows = int(np.ceil(worth))  # for a stream that goes on from it
             self._forget("running_score_")
-        return Rows(x, for_kernels(targets), for_kernels(weights)), loss, structure
+        counts = counts if self.weights_are_counts else np.ones(len(counts))
+        return Rows(x, *map(for_kernels, (targets, weights, counts))), loss, structure
 
     def _check_same_model(self, reset: bool) -> None:
         """What has been learned means something only under the same loss and intercept."""

@@ -1,34 +1,37 @@
 """The estimators' `infer` and `intervals`."""
 
 import dataclasses
+import importlib
 import numbers
+import sys
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
+from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from radar_jax import inference
-from radar_jax.estimators._base import LinearEstimator
+from radar_jax._support.scores import Intervals, from_errors
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.question import Question
 from radar_jax.estimators._infer.state import Inference
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import storage
+from radar_jax.estimators._stream.estimator import StreamingEstimator
 
 
-class InferringEstimator(LinearEstimator):
+class InferringEstimator(StreamingEstimator):
     _inference: Inference
 
-    def intervals(self, level: float = 0.95) -> inference.Intervals:
+    def intervals(self, level: float = 0.95) -> Intervals:
         """Confidence intervals for the columns in `infer`, in that order and in your units.
 
         They use every row so far. Each covers with probability `level`, for one look at one
         column. Where an interval would mislead, a warning and the result's `notes` say why: its
         ends are then infinite, and its estimate is NaN.
         """
-        check_is_fitted(self, "coef_")
+        check_is_fitted(self, "n_features_in_")
         if self.infer is None:
             raise ValueError("intervals needs infer: name the columns before the model learns.")
         state, names = self._same_inference(), vars(self).get("feature_names_in_")
@@ -38,9 +41,11 @@ class InferringEstimator(LinearEstimator):
         is_void = np.array(notes) != ""
         error = np.maximum(np.sqrt(evidence.variance), state.tally.resolution(state.question))
         parts = evidence.estimate, error, evidence.rows
-        with jax.enable_x64(True):
-            estimate, error, rows = (np.where(is_void, 0, part) for part in parts)
-            found = jax.tree.map(np.array, inference._from_errors(estimate, error, rows, level))
+        estimate, error, rows = (np.where(is_void, 0, part) for part in parts)
+        with np.errstate(all="ignore"):
+            found = from_errors(estimate, error, rows, level, np, special)
+        if "jax" in sys.modules:  # that module makes the result a pytree
+            importlib.import_module("radar_jax.inference")
         found.estimate[is_void] = np.nan
         reasons = [
             f"Column {label!r} has no interval: {note}."
@@ -55,21 +60,37 @@ class InferringEstimator(LinearEstimator):
 
     def _doubt(self) -> str:
         """Any sign that the rows were not independent."""
-        return ""
+        if (stream := vars(self).get("_stream")) is None:
+            return ""
+        if stream.learner and stream.learner.repeats.copies > 1:
+            return "Rows have come more than once, and each copy has counted as new evidence."
+        if stream.order.is_sorted(copies=1):  # even if the model is none the worse
+            return "The rows seem to arrive sorted by target. Shuffle them, or use fit."
+        return str(stream.warning)
 
     def _infer_from_all(self, rows: Rows, loss: Loss) -> None:
         self._forget("_inference")
         if self.infer is not None:
             self._inference = Inference.of_all(rows, self._question(rows, loss))
 
-    def _infer_from_next(self, rows: Rows, loss: Loss) -> None:
+    def _infer_from_next(self, rows: Rows, loss: Loss, *, reset: bool) -> None:
         if self.infer is None:
             self._forget("_inference")
             return
         question = self._question(rows, loss)
-        has_learned = hasattr(self, "coef_")
-        state = self._same_inference() if has_learned else Inference.empty(rows, question)
+        state = Inference.empty(rows, question) if reset else self._same_inference()
         self._inference = state.absorb(rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_inference" in state:
+            state["_inference"] = storage.pack(state["_inference"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_inference" in vars(self):
+            self._inference = storage.unpack(Inference, self._inference)
 
     def _same_inference(self) -> Inference:
         state = vars(self).get("_inference")

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from radar_jax.estimators._infer.evidence import Evidence
-from radar_jax.estimators._infer.question import Question, cells, combined
+from radar_jax.estimators._infer.question import Question, combined
 from radar_jax.estimators._infer.selection import Candidates
 from radar_jax.estimators._infer.table import Table
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream.learner import Start
+from radar_jax.estimators._stream.start import Start
 
 Array = np.ndarray
 _ROUNDS = 4  # of selection for a likelihood, each on its quadratic at the fit before
@@ -36,13 +36,13 @@ class Opening(NamedTuple):
         for column in question.columns:
             others, components = _controls(rows, candidates, loadings, column, h)
             others = np.setdiff1d(np.union1d(support, others), [column])
-            x = np.hstack([cells(rows, np.append(column, others)), combined(rows, components)])
+            x = np.hstack([rows.cells(np.append(column, others)), combined(rows, components)])
             table = _table(rows._replace(x=x), own := question._replace(columns=np.arange(1)))
             found.append(_renumbered(table.evidence(own), np.append(column, others)))
             information.append(table.information[0, 0] * (found[-1].rows[0] > 0))
             linear = question._replace(loss_name="squared_error")
-            coef, intercept = _fitted(Rows(x[:, 1:], x[:, :1], h), linear)
-            starts.append(_start(rows, others, coef[: len(others)], intercept))
+            coef, intercept = _fitted(Rows(x[:, 1:], x[:, :1], h, rows.counts), linear)
+            starts.append(_start(others, coef[: len(others)], intercept))
             shared.append(sparse.csr_array(coef[None, len(others) :]) @ components)
         evidence = Evidence(*map(np.concatenate, zip(*found, strict=True)))
         return Opening(
@@ -54,7 +54,7 @@ def _model(rows: Rows, candidates: Candidates, question: Question) -> tuple[Arra
     """The support, the unpenalised fit on it, and its scores."""
     support = np.arange(0)
     for turns_left in range(1 if question.is_linear else _ROUNDS, -1, -1):
-        x = cells(rows, support)
+        x = rows.cells(support)
         coef, intercept = _fitted(rows._replace(x=x), question)
         scores = x @ coef + intercept
         if not turns_left:
@@ -64,7 +64,7 @@ def _model(rows: Rows, candidates: Candidates, question: Question) -> tuple[Arra
         before, support = support, candidates.chosen(working, rows.weights * variance, support)
         if np.array_equal(before, support):
             break
-    return support, _start(rows, support, coef, intercept), scores
+    return support, _start(support, coef, intercept), scores
 
 
 def _controls(
@@ -78,7 +78,7 @@ def _controls(
     components, width = loadings.copy(), rows.x.shape[1]
     components.data[components.indices == column] = 0
     widened = candidates.widened(combined(rows, components))
-    chosen = widened.chosen(cells(rows, np.array([column]))[:, 0], h, np.arange(0), barred=column)
+    chosen = widened.chosen(rows.cells(np.array([column]))[:, 0], h, np.arange(0), barred=column)
     return chosen[chosen < width], components[chosen[chosen >= width] - width]
 
 
@@ -98,6 +98,5 @@ def _fitted(rows: Rows, question: Question) -> tuple[Array, Array]:
     return table.coef[:-1], table.coef[-1:] - table.origin @ table.coef
 
 
-def _start(rows: Rows, columns: Array, coef: Array, intercept: Array) -> Start:
-    spread = sparse.csr_array((coef, columns, [0, len(columns)]), shape=(1, rows.x.shape[1]))
-    return Start(spread, intercept, len(rows.weights))
+def _start(columns: Array, coef: Array, intercept: Array) -> Start:
+    return Start(columns, coef[None], intercept, 0)

@@ -10,19 +10,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from radar_jax import inference
+from radar_jax._support import scores as summing
+from radar_jax._support.scores import Sums
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.opening import Opening
-from radar_jax.estimators._infer.question import Question, cells, combined
+from radar_jax.estimators._infer.question import Question, combined
 from radar_jax.estimators._losses import Loss
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream.learner import Learner, Start
+from radar_jax.estimators._stream.learner import Learner
 from radar_jax.estimators._stream.settings import Settings
+from radar_jax.estimators._stream.start import Start
 from radar_jax.estimators._structure import Structure
 
 Array = np.ndarray
-_FIRST_THRESHOLD = 3.0  # standard errors: the opening has already found the clear columns
 _RECENCY = 3.0  # the running noise follows the latest third of the rows
 _FARTHEST_MEAN = 3.0  # times the largest count so far: a prediction beyond it is not trusted
 _TOO_MANY_TO_FREE = 128  # named columns: a first block could not fit them all without a penalty
@@ -33,7 +34,7 @@ class Orthogonal(NamedTuple):
     """A row's weight is 1 / `noise`, so that it counts for less while the model is poor."""
 
     learners: tuple[Learner, ...]  # the model, and then each named column's regression
-    sums: inference.Sums
+    sums: Sums
     expected: Array  # the sum of squared scores that the likelihood implies
     twin: Array  # as in `Evidence`
     noise: float  # the running Σ r² / Σ h, which is infinite until the targets have varied
@@ -46,30 +47,27 @@ class Orthogonal(NamedTuple):
         found, information, starts, scores, shared = Opening.of(rows, question)
         mean, variance = question.moments(scores)
         noise = _noise(rows, mean, variance)
-        total = information / noise
-        squares = total**2 / np.where(found.rows > 0, found.rows, 1)
-        sums = inference.Sums(found.estimate, total, found.variance * total**2, 0 * total, squares)
+        sums, expected = as_sums(found, information / noise)
         learners = []
-        support = starts[0].coef.indices
+        support = starts[0].columns
         tasks = _tasks(rows, rows.weights * variance, question, support, shared)
         for (task, settings), start in zip(tasks, starts, strict=True):
             learners.append(_started(task, settings, start, block_size))
-        expected, highest = found.expected * total**2, float(rows.targets.max())
+        highest = float(rows.targets.max())
         return Orthogonal(
             tuple(learners), sums, expected, found.twin, noise, highest, support, shared
         )
 
     def after(self, rows: Rows, question: Question) -> "Orthogonal":
         new, z, (mean, variance) = self.scored(rows, question)
-        h, learners = rows.weights * variance, tuple(each.copy() for each in self.learners)
+        h = rows.weights * variance
         tasks = _tasks(rows, h, question, self.support, self.shared)
-        for learner, task in zip(learners, tasks, strict=True):
-            learner.learn(*task)
+        learners = tuple(each.learn(*task) for each, task in zip(self.learners, tasks, strict=True))
         noise, latest = self.noise, _noise(rows, mean, variance)
         if latest < np.inf:  # a geometric mean soon forgets an early fit, or an outlier
-            rate = min(_RECENCY * len(h) / max(learners[0].rows, len(h)), 1)
+            rate = min(_RECENCY * rows.counts.sum() / learners[0].summary.rows, 1)
             noise = noise ** (1 - rate) * latest**rate if noise < np.inf else latest
-        twin = self._twins(cells(rows, question.columns), z, question)
+        twin = self._twins(rows.cells(question.columns), z, question)
         highest = max(self.highest, float(rows.targets.max()))
         return new._replace(learners=learners, twin=twin, noise=noise, highest=highest)
 
@@ -87,12 +85,20 @@ class Orthogonal(NamedTuple):
             rows.weights * variance,
             (scores <= limit) / self.noise,
         )
-        z = cells(rows, question.columns) - combined(rows, self.shared)
+        z = rows.cells(question.columns) - combined(rows, self.shared)
         z = z - np.column_stack([_predicted(each, rows) for each in regressions])
-        coef = np.array([model.summary.coef[0] @ (model.features == j) for j in question.columns])
-        sums = inference.update(self.sums, z, r, coef, curvature=h, weight=weight)
-        expected = self.expected + question.unit(y) * (weight**2 * rows.weights * h) @ z**2
+        coef = np.array(
+            [model.summary.coef[0] @ (model.summary.columns == j) for j in question.columns]
+        )
+        sums = summing.added(self.sums, z, r, coef, h, weight, rows.counts)
+        spread = weight**2 * rows.weights / rows.counts * h
+        expected = self.expected + question.unit(y) * spread @ z**2
         return self._replace(sums=sums, expected=expected), z, (mean, variance)
+
+    def pooled(self, others: list[tuple[Sums, Array]]) -> "Orthogonal":
+        """With the sums of other rows. Any fits will do that are independent of their rows."""
+        sums, expected = zip((self.sums, self.expected), *others, strict=True)
+        return self._replace(sums=summing.pooled(list(sums)), expected=np.sum(expected, axis=0))
 
     def evidence(self) -> Evidence:
         sums, is_empty = self.sums, self.sums.information == 0
@@ -108,8 +114,15 @@ class Orthogonal(NamedTuple):
         for place in np.flatnonzero((z**2).mean(axis=0) < _DETERMINED * spread):
             regression = self.learners[place + 1]
             shares = regression.summary.coef[0] ** 2 * regression.summary.diagonal[0]
-            twin[place] = regression.features[shares.argmax()]
+            twin[place] = regression.summary.columns[shares.argmax()]
         return twin
+
+
+def as_sums(found: Evidence, total: Array) -> tuple[Sums, Array]:
+    """The sums of so much information that give this evidence, and their `expected`."""
+    squares = total**2 / np.where(found.rows > 0, found.rows, 1)
+    sums = Sums(found.estimate, total, found.variance * total**2, 0 * total, squares)
+    return sums, found.expected * total**2
 
 
 def _noise(rows: Rows, mean: Array, variance: Array) -> float:
@@ -131,9 +144,9 @@ def _tasks(
     is_penalised[support] = False
     structure = structure._replace(penalty_factor=is_penalised)
     settings = settings._replace(loss=Loss("squared_error"), structure=structure)
-    targets = cells(rows, question.columns) - combined(rows, shared)
+    targets = rows.cells(question.columns) - combined(rows, shared)
     for column, values in zip(question.columns, targets.T, strict=True):
-        yield Rows(_without(rows, column), values[:, None], h), settings
+        yield Rows(_without(rows, column), values[:, None], h, rows.counts), settings
 
 
 def _eased(rows: Rows, question: Question) -> Array:
@@ -145,11 +158,10 @@ def _eased(rows: Rows, question: Question) -> Array:
 
 def _started(rows: Rows, settings: Settings, start: Start, block_size: int) -> Learner:
     """A learner whose quadratic for these rows is formed at `start`, and not at a poor model."""
-    learner = Learner.empty(rows, settings, start)
-    learner.strength = _FIRST_THRESHOLD
+    learner = Learner.first(rows, settings, start)
     for first in range(0, len(rows.weights), block_size):
         block = rows.part(first, min(first + block_size, len(rows.weights)))
-        learner.learn(block, settings, screens=False)  # `start` was fitted on every row
+        learner = learner.learn(block, settings, screens=False)  # `start` had every row
     return learner
 
 
@@ -157,7 +169,9 @@ def _predicted(learner: Learner, rows: Rows) -> Array:
     coef = learner.summary.coef[0]
     used = np.flatnonzero(coef)
     x = rows.x.to_scipy() if rows.is_sparse else rows.x
-    return np.asarray(x[:, learner.features[used]] @ coef[used] + learner.summary.intercept[0])
+    return np.asarray(
+        x[:, learner.summary.columns[used]] @ coef[used] + learner.summary.score_at(0)
+    )
 
 
 def _without(rows: Rows, column: int) -> Matrix:

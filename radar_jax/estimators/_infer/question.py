@@ -47,9 +47,3 @@ def combined(rows: Rows, coef: sparse.csr_array) -> Array:
     compact = sparse.csr_array((coef.data, places, coef.indptr), (coef.shape[0], len(used)))
     x = rows.x.to_scipy()[:, used] if rows.is_sparse else rows.x.take(used, axis=1)
     return np.asarray(x @ compact.toarray().T)
-
-
-def cells(rows: Rows, columns: Array) -> Array:
-    """A few columns, dense and in double precision."""
-    x = rows.x.to_scipy()[:, columns].toarray() if rows.is_sparse else rows.x[:, columns]
-    return np.asarray(x, float)

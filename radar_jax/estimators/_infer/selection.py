@@ -29,7 +29,7 @@ class Candidates:
         else:  # a column far from zero would lose its precision
             self.numbers = np.arange(self.width)
             self.x = np.subtract(rows.x, fit_intercept * rows.x[0], dtype=float)
-        self.squares = self.x * self.x
+        self.squares, self.counts = self.x * self.x, rows.counts
 
     def chosen(self, target: Array, weights: Array, kept: Array, barred: int = -1) -> Array:
         """`kept`, and further columns that remove on average 2 ln(width) times the noise each."""
@@ -54,7 +54,8 @@ class Candidates:
             overlap, move = (root * new) @ self.x, new @ residual
             left, pull, residual = left - overlap**2, pull - move * overlap, residual - move * new
             # Weighted again, since a gain's variance is a sandwich: heavy rows set it.
-            noise = max(np.average(residual**2, weights=weights), least / count)
+            noise = residual**2 @ (weights / self.counts) / weights.sum()
+            noise = max(noise, least / count)
             criteria.append(criteria[-1] + price - move**2 / noise)
             size += 1
         return np.sort(self.numbers[order[: len(kept) + np.argmin(criteria)]])

@@ -1,12 +1,14 @@
 """Rows regrouped into blocks whose sizes do not depend on the calls, for either method."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from radar_jax.estimators._infer.evidence import Evidence
 from radar_jax.estimators._infer.opening import Opening
-from radar_jax.estimators._infer.orthogonal import Orthogonal
+from radar_jax.estimators._infer.orthogonal import Orthogonal, as_sums
 from radar_jax.estimators._infer.question import Question
 from radar_jax.estimators._infer.table import Table
 from radar_jax.estimators._infer.tally import EVENTS_A_ROW, Tally
@@ -52,7 +54,7 @@ class Inference(NamedTuple):
         size = max(min(_OPENING_CELLS // length, _MOST_ROWS, len(order)), new.size)
         new = new._replace(size=size)
         for first in range(0, len(order), size):
-            new = new.absorb(Rows(*(part[order[first : first + size]] for part in rows)))
+            new = new.absorb(rows.take(order[first : first + size]))
         return new
 
     def absorb(self, rows: Rows) -> "Inference":
@@ -62,10 +64,34 @@ class Inference(NamedTuple):
             part, first = rows.part(first, int(taken[-1]) + 1), int(taken[-1]) + 1
             part = part.take(part.weights > 0)
             tally = new.tally.after(part, self.question)
-            new = new._replace(waiting=new.waiting.join(part), tally=tally)
+            new = new._replace(waiting=Rows.joined([new.waiting, part]), tally=tally)
             if len(new.waiting.weights) == new.size:
                 new = new._replace(size=2 * new.size) if new._wants_events else new._learned()
         return new
+
+    @staticmethod
+    def merged(parts: Sequence["Inference"]) -> "Inference":
+        """The sum of the finished blocks, which then takes all the waiting rows."""
+        new = max(parts, key=lambda part: (part.orthogonal is not None, part.seen))
+        question, tables = new.question, [part.table for part in parts if part.table]
+        with np.errstate(all="ignore"):
+            table = functools.reduce(Table.plus, tables) if tables else None
+            if scores := new.orthogonal:
+                others = [each.orthogonal for each in parts if each.orthogonal]
+                sums = [(each.sums, each.expected) for each in others if each is not scores]
+                if table:
+                    information = table.information[0] / scores.noise
+                    sums.append(as_sums(table.evidence(question), information))
+                table, scores = None, scores.pooled(sums)
+        seen = sum(part.seen for part in parts)
+        size = new.size if seen else Inference.empty(new.waiting, question).size
+        new = Inference(
+            question, _none_of(new.waiting), Tally.empty(question), size, table, scores, seen
+        )
+        tallies = [part.tally for part in parts]
+        for part in parts:
+            new = new.absorb(part.waiting)
+        return new._replace(tally=functools.reduce(Tally.plus, tallies))
 
     @property
     def rows(self) -> int:
@@ -130,10 +156,10 @@ class Inference(NamedTuple):
             if self._keeps_every_column:
                 table = self.table or Table.empty(block, question)
                 return new._replace(table=table.after(block, question), size=_BLOCK)
-            size = max(largest_block(block), 1)
+            size = min(largest_block(block), _BLOCK)
             return new._replace(orthogonal=Orthogonal.opened(block, question, size), size=size)
 
 
 def _none_of(rows: Rows) -> Rows:
     """No rows, and no view that would keep these alive."""
-    return rows.part(0, 0).join(rows.part(0, 0))
+    return Rows.joined([rows.part(0, 0)])

@@ -41,7 +41,7 @@ class Table(NamedTuple):
         if question.fit_intercept:
             origin[:-1] = np.quantile(_dense(rows), 0.5, axis=0, method="lower")
             mean = np.average(rows.targets, axis=0, weights=rows.weights)
-            coef[-1] = constant_scores(question.loss, mean, len(rows.weights))[0]
+            coef[-1] = constant_scores(question.loss, mean, rows.counts.sum())[0]
         curvature, spread, expected = np.zeros((3, width, width))
         information = np.zeros((2, len(question.columns)))
         return Table(origin, coef, curvature, spread, expected, information)
@@ -49,14 +49,15 @@ class Table(NamedTuple):
     def after(self, rows: Rows, question: Question) -> "Table":
         ones = np.full(len(rows.weights), float(question.fit_intercept))
         x, y = np.column_stack([_dense(rows), ones]) - self.origin, rows.targets[:, 0]
-        coef, weights, unit = self.coef, rows.weights, question.unit(y)
+        coef, unit = self.coef, question.unit(y)
+        weights, counts = rows.weights, rows.counts
         for _ in range(_NEWTON_STEPS):
             mean, variance = question.moments(x @ coef)
             h = weights * variance
             curvature = self.curvature + _gram(x, h)
             inverse = _inverted(curvature)[0]
             directions = x @ inverse
-            leverage = h * np.einsum("ij,ij->i", directions, x)
+            leverage = h / counts * np.einsum("ij,ij->i", directions, x)
             gradient = x.T @ (weights * (y - mean)) - self.curvature @ (coef - self.coef)
             if not question.is_linear:
                 skew = 0.5 - mean if question.loss_name == "logistic" else 0.5 * unit
@@ -70,12 +71,23 @@ class Table(NamedTuple):
 
         r = weights * (y - question.moments(x @ coef)[0])
         slack = np.maximum(1 - leverage, _LEAST_SLACK if question.is_linear else _FIRTH_SLACK)
-        spread = self.spread + _gram(x, r**2 / slack)
-        expected = self.expected + _gram(x, unit * weights * h) if unit else self.expected
+        spread = self.spread + _gram(x, r**2 / (counts * slack))
+        expected = self.expected + _gram(x, unit * weights / counts * h) if unit else self.expected
         scale = inverse.diagonal()[question.columns]
         v = h[:, None] * (directions[:, question.columns] / np.where(scale > 0, scale, 1)) ** 2
-        information = self.information + np.array([v.sum(axis=0), (v**2).sum(axis=0)])
+        information = self.information + np.array([v.sum(axis=0), 1 / counts @ v**2])
         return Table(self.origin, coef, curvature, spread, expected, information)
+
+    def plus(self, other: "Table") -> "Table":
+        """The sum of the two quadratics, about this one's origin."""
+        shift, coef = np.eye(len(self.coef)), other.coef.copy()
+        shift[:, -1] += other.origin - self.origin
+        coef[-1] -= (other.origin - self.origin) @ other.coef
+        curvature, spread, expected = (shift @ matrix @ shift.T for matrix in other[2:5])
+        whole = self.curvature + curvature
+        coef = self.coef + _inverted(whole)[0] @ (curvature @ (coef - self.coef))
+        sums = self.spread + spread, self.expected + expected, self.information + other.information
+        return Table(self.origin, coef, whole, *sums)
 
     def _firth_sign(self, x: Array, directions: Array) -> Array | float:
         """1 for a row unlike any before, down to −1 once the past holds half its information.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_jax._support.student import FEWEST_ROWS
-from radar_jax.estimators._infer.question import Question, cells
+from radar_jax.estimators._infer.question import Question
 from radar_jax.estimators._rows import Rows
 
 Array = np.ndarray
@@ -24,16 +24,19 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(question: Question) -> "Tally":
         endless = np.full((2, len(question.columns) + 1), np.inf)
-        return Tally(np.zeros(2, np.int64), endless, -endless)
+        return Tally(np.zeros(2), endless, -endless)
 
     def after(self, rows: Rows, question: Question) -> "Tally":
-        values = np.column_stack([cells(rows, question.columns), rows.targets])
-        parts = values[values[:, -1] == 0], values[values[:, -1] != 0]
-        return Tally(
-            self.counts + np.array([len(part) for part in parts]),
-            np.minimum(self.least, [part.min(axis=0, initial=np.inf) for part in parts]),
-            np.maximum(self.greatest, [part.max(axis=0, initial=-np.inf) for part in parts]),
-        )
+        values = np.column_stack([rows.cells(question.columns), rows.targets])
+        is_event = values[:, -1] != 0
+        parts = values[~is_event], values[is_event]
+        least = np.array([part.min(axis=0, initial=np.inf) for part in parts])
+        greatest = np.array([part.max(axis=0, initial=-np.inf) for part in parts])
+        return self.plus(Tally(np.bincount(is_event, rows.counts, 2), least, greatest))
+
+    def plus(self, other: "Tally") -> "Tally":
+        ends = np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest)
+        return Tally(self.counts + other.counts, *ends)
 
     def events(self, question: Question) -> float:
         """The rows of the rarer class, or with a count above zero. They hold the information."""

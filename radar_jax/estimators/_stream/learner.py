@@ -1,426 +1,217 @@
-"""Learning from one block: predict it, tune the penalty, add it to the summary, and solve."""
+"""Learning from a block: predict it, add its quadratic to the past's, and solve."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._rows import Compressed, Rows
-from radar_jax.estimators._stream import expansion, step
-from radar_jax.estimators._stream import summary as summaries
-from radar_jax.estimators._stream.archive import Archive
-from radar_jax.estimators._stream.block import Block, Part
-from radar_jax.estimators._stream.dense import DenseBlock
-from radar_jax.estimators._stream.extremes import extreme_rows, outgrown
-from radar_jax.estimators._stream.monitor import Monitor, evidence, is_clustered
-from radar_jax.estimators._stream.penalty import Penalty
-from radar_jax.estimators._stream.repeats import Repeats
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import dependence, expansion, penalty
+from radar_jax.estimators._stream.cells import Cells, largest_working
+from radar_jax.estimators._stream.dependence import Repeats
+from radar_jax.estimators._stream.extremes import extreme_rows
+from radar_jax.estimators._stream.monitor import Monitor
+from radar_jax.estimators._stream.penalty import Errors
+from radar_jax.estimators._stream.quadratic import Quadratic
+from radar_jax.estimators._stream.search import Price, Probe, Search, solve_fixed
 from radar_jax.estimators._stream.settings import Settings
-from radar_jax.estimators._stream.slots import Slots
-from radar_jax.estimators._stream.sparse import SparseBlock
+from radar_jax.estimators._stream.start import Start
 from radar_jax.estimators._stream.summary import Summary
+from radar_jax.estimators._stream.window import Window
 
 Array = np.ndarray
-_WIDEST_UNSLOTTED = 2**14
-_RECENCY = 3.0  # running means weigh row t as t², so that the poor early models are soon forgotten
-_PACE = 0.2  # the change in the penalty's logarithm for one standard error of evidence
-_MOST_EVIDENCE = 2.0  # that one block may give
-_FEWEST_JUDGES = 6  # distinct rows, for a block to move the penalty
-_LEAN = 0.2  # standard errors in favour of the sparser model, which wins a tie
-_LARGEST_RISE = 2.0  # of one block's loss over the running mean, so that an outlier is soon past
+_ROUNDS = 8  # on one block, which the next carries on
+_RETUNING = 1.9  # times the rows at which the strength was last chosen
+_DRIFT = 0.3  # the power of the rows by which a strength below 1 tends to fall
+_FAR = 0.3  # a strength that falls this much needs a quadratic formed at its own model
+_CRAMPED = 0.6  # of the cells that could enter: if more do, others were left out that would
 _ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
-_LONE = 1.5  # rows: between one and two
-_DISTRUST = 1.1  # a starting model that loses this much more than a constant is worth no rows
-_TINY, _LARGEST_EXPONENT = float(np.finfo(float).tiny), 700.0
-_RESOLUTION = 1e-12  # residuals below this share of the targets' level are rounding
+_ROUGH = 0.01  # the tolerance under a fixed alpha, until a model is published
+_FADE = 1.0
 
 
-class Start(NamedTuple):
-    """A model to go on from, and the number of rows that it is worth."""
+class Learner(NamedTuple):
+    """The model and its statistics. No method changes it."""
 
-    coef: sparse.csr_array  # of shape (outputs, features)
-    intercept: Array
-    rows: float
-
-
-class Expanded(NamedTuple):
-    """A block as the model sees it. Its losses, r and h carry the rows' weights."""
-
-    block: Block
-    loss: Loss
-    targets: Array
-    losses: Array  # of each row, for the model, its probe and the constant model
-    r: Array
-    h: Array
-    moments: Array
-    has_absurd: bool  # whether some score was too wrong to expand the loss at
-
-
-@dataclasses.dataclass
-class Learner:
-    """The model and its statistics. `learn` changes it in place."""
-
-    width: int
     summary: Summary
-    archive: Archive | None  # once a block has left some columns out
     monitor: Monitor
-    slots: Slots | None
-    repeats: Repeats
-    squares: Array  # for each output, a running mean that is the noise times `curvature`
-    curvature: Array  # for each output, the running mean of h
-    rows: float = 0.0  # learned from, with those that a `Start` stood for
-    weight: float = 0.0  # their discounted weight
-    strength: float = 1.0  # in standard errors, before `strictness`
-    loss: float = 0.0  # the running mean that sets the discount
+    repeats: Repeats = Repeats()
+    price: Price = Price()
+    probe: Probe | None = None
+    strength: float = math.inf  # of the penalty, in standard errors
+    tuned_rows: float = 0.0  # when the strength was last chosen
+    neighbours: float = 1.0  # so many rows in a run give the evidence of one
     delta: float = 0.0  # the Huber loss's, if the user gave none
+    has_converged: bool = True
 
     @staticmethod
-    def empty(rows: Rows, settings: Settings, start: Start | None) -> "Learner":
-        """A constant model, or the start, for a stream that begins with these rows."""
-        width, outputs, slots = rows.x.shape[1], settings.structure.outputs, None
-        is_whole = summaries.working_size(outputs, width) == width
-        features = columns = np.arange(0 if rows.is_sparse and not is_whole else width)
-        if start and not len(columns):
-            features = columns = np.unique(start.coef.indices).astype(np.int64)
-        if rows.is_sparse and width > _WIDEST_UNSLOTTED:
-            slots, columns = Slots.holding(features, width), np.arange(len(features))
-        summary = Summary.empty(outputs, columns, is_whole=is_whole)
+    def first(rows: Rows, settings: Settings, start: Start | None = None) -> "Learner":
+        """The start, or a constant model, for a stream that begins with these rows."""
         mean = np.average(rows.targets, axis=0, weights=rows.weights)
-        if start:
-            summary.coef[:] = summary.probe[:] = start.coef[:, features].toarray()
-            summary.level = start.intercept.astype(float)
-        elif settings.loss.is_regression:
-            summary.level = settings.loss.standardise(*rows[1:], settings.fit_intercept)[0]
-        elif settings.fit_intercept:
-            summary.level = expansion.constant_scores(settings.loss, mean, len(rows.weights))
-        monitor = Monitor(mean, rows.targets.mean(axis=0), rows.targets[0].copy())
-        means = np.zeros((2, outputs))
-        return Learner(width, summary, None, monitor, slots, Repeats.none(), *means)
-
-    def copy(self) -> "Learner":
-        new = dataclasses.replace(self, summary=self.summary.copy())
-        new.archive, new.slots = (
-            self.archive and self.archive.copy(),
-            self.slots and self.slots.copy(),
-        )
-        new.monitor = dataclasses.replace(self.monitor)
-        return new
+        start = start or Start(np.arange(0), np.zeros((len(mean), 0)), _constant(rows, settings), 0)
+        return Learner(Summary.empty(*start[:3]), Monitor(mean))
 
     @property
-    def features(self) -> Array:
-        """The user's numbers for the summary's columns."""
-        return self.slots.columns[self.summary.columns] if self.slots else self.summary.columns
+    def dependence(self) -> float:
+        copies = self.repeats.copies  # an exact count, where the neighbours give an estimate
+        return self.neighbours if copies == 1 or self.neighbours > 1.5 * copies else copies
+
+    def is_exact(self, settings: Settings) -> bool:
+        return settings.loss.name == "squared_error" and self.summary.is_whole
 
     def learn(
-        self, rows: Rows, settings: Settings, start: Start | None = None, *, screens: bool = True
-    ) -> bool:
-        """Return whether the rows could be used: their squares must not overflow.
+        self,
+        rows: Rows,
+        settings: Settings,
+        *,
+        known: int | None = None,
+        start: Start | None = None,
+        screens: bool = True,
+    ) -> "Learner":
+        """Add the rows to the summary. With `known` they replace it: it was of their first so many.
 
         With `screens`, rows that hold an extreme cell are left out.
         """
-        self.repeats = self.repeats.after(rows)
-        if self.slots:
-            rows = rows._replace(
-                x=self.slots.admit(rows.x if rows.is_sparse else Compressed.of(rows.x))
-            )
-        seen = self._expand(rows, settings)
-        if settings.alpha is None and screens:
-            is_extreme = extreme_rows(
-                seen.block, seen.moments, self.summary.diagonal, len(rows.weights)
-            )
-            if is_extreme is not None:
-                rows = rows.take(~is_extreme)
-                seen = self._expand(rows, settings)
-        if not _is_in_range(seen.moments, seen.r):
-            return False
-        ours, _, constant = seen.losses.sum(axis=1).tolist()
-        seen = self._retreat(seen, rows, settings)
-        if start and ours <= _DISTRUST * constant:
-            self._trust(seen, rows.weights, settings, min(start.rows, settings.half_life))
+        fresh, delta = rows.part(known or 0), self._delta(rows, settings)
+        loss, centred = Loss("huber", delta) if delta else settings.loss, settings.fit_intercept
+        window = Window(rows, loss, self.summary, centred=centred)
+        is_fresh = np.arange(rows.size) >= (known or 0)
+        while screens and settings.alpha is None and (is_wild := extreme_rows(window)).any():
+            rows, is_fresh = rows.take(~is_wild), is_fresh[~is_wild]
+            window = Window(rows, loss, self.summary, centred=centred)
+        runs, decay = dependence.run_length(rows), 0.5 ** (fresh.size / settings.half_life)
+        neighbours, repeats = max(self.neighbours, runs), self.repeats.after(fresh)
+        new = self._replace(repeats=repeats, neighbours=neighbours, delta=delta, probe=None)
 
-        count, total = len(rows.weights), float(rows.weights.sum())
-        decay = 0.5 ** (count / settings.half_life)
-        rate = max(self._recent_share(count), 1 - decay) if self.monitor.rows else 1
-        is_exact = self._is_whole and seen.loss.name == "squared_error"
-        is_fresh = not self.repeats.is_replay
-        if is_fresh:
-            self.monitor.watch_losses(seen.losses, total, rate, self.repeats.copies)
-        self.monitor.watch_targets(seen.targets, rows.weights, total, decay)
-        self.monitor.judge(settings.half_life, self.repeats.copies, order_matters=not is_exact)
-        fall = self._fall(ours / total, rate)
-        keep = decay * (1 if is_exact else fall)
-        is_telling = is_fresh and count >= _FEWEST_JUDGES * self.repeats.copies
-        if settings.alpha is None and self.rows and is_telling:
-            if self._brings_new_groups(seen, settings):
-                # Rows of new groups cannot tell what the old groups' columns are worth, so one
-                # half of the block is learned from, and the other half judges.
-                is_even, rate = np.arange(count) % 2 == 0, 1 - math.sqrt(1 - rate)
-                even, rows = rows.take(is_even), rows.take(~is_even)
-                self._solve(self._expand(even, settings), even.weights, settings, keep, rate)
-                seen, keep = self._retreat(self._expand(rows, settings), rows, settings), 1.0
-            self._tune(seen.losses, settings)
-        self._solve(seen, rows.weights, settings, keep, rate)
-        return True
+        level = expansion.constant_scores(loss, self.monitor.mean, self.monitor.rows or rows.size)
+        constant = window.losses(np.broadcast_to(centred * level[:, None], window.scores.shape))
+        if is_fresh.any():
+            at: slice | Array = is_fresh if known else slice(None)
+            is_test = bool(self.summary.rows or start) and repeats.copies < neighbours + 1
+            losses = np.array([window.row_losses[at], constant[at]]) if is_test else None
+            watched = rows.targets[at], rows.weights[at], decay, new.dependence
+            new = new._replace(monitor=self.monitor.after(losses, *watched))
+            if self.probe and is_test:
+                gains = window.gains(self.summary, self.probe.change, self.probe.noise)[at]
+                times = self.summary.rows / rows.counts[at].sum()
+                new = new._replace(price=self.price.after(self.probe, gains, times))
 
-    def penalty(self, settings: Settings, lone: Array | None = None) -> Penalty:
-        structure, sizes = settings.structure, None
-        if structure.groups is not None:
-            sizes = np.bincount(structure.groups)
-        for name in ("groups", "penalty_factor"):
-            if (values := getattr(structure, name)) is not None:
-                structure = structure._replace(**{name: values[self.features]})
-        is_fixed, strength = False, settings.strictness * self.strength
-        if settings.alpha is not None:
-            is_fixed, strength = True, settings.alpha * self.weight
-        rows = min(self.rows, settings.half_life) / self.repeats.copies
-        noise = _noise(self.squares, self.curvature, self.summary.level, self.repeats.copies)
-        lone = np.zeros(len(noise)) if lone is None else lone
-        return Penalty(structure, sizes, is_fixed, strength, noise, self._clear, rows, lone)
-
-    @property
-    def _working_size(self) -> int:
-        return summaries.working_size(len(self.squares), self.width)
-
-    @property
-    def _is_whole(self) -> bool:
-        return self._working_size == self.width
-
-    @property
-    def _clear(self) -> float:
-        """About the largest of as many standard normal draws as there are coefficients."""
-        return math.sqrt(2 * math.log(1 + self.width * len(self.squares)))
-
-    def _recent_share(self, count: int) -> float:
-        """The share of a running mean that goes to the next `count` rows."""
-        return float(1 - (self.rows / (self.rows + count)) ** _RECENCY)
-
-    def _block(self, rows: Rows, settings: Settings) -> Block:
-        """The rows as a block, with the summary moved to the block's columns."""
-        summary, width, centred = self.summary, rows.x.shape[1], settings.fit_intercept
-        in_use = summary.working if self._is_whole else summary.in_use
-        block: Block
-        if rows.is_sparse:
-            needs_all = self._is_whole or settings.structure.groups is not None
-            wanted = np.arange(width) if needs_all else summary.columns.take(in_use)
-            block = SparseBlock(rows.x, wanted, centred=centred)
-            columns = block.numbers
+        past = window.model
+        if start:
+            past = start.as_past(window, constant.sum(), settings.half_life).at(past.coef)
+        elif known is not None:
+            past = Summary.empty(past.columns, past.coef, past.score_at(0.0))
         else:
-            block = DenseBlock(rows.x, centred=centred, size=self._working_size)
-            columns = np.arange(width)
-        if not len(columns) == len(summary.columns) == width:
-            room = len(self.slots.columns) if self.slots else width
-            self.archive = self.archive or Archive.empty(len(self.squares), room)
-            self.summary = self.archive.exchange(summary, in_use, columns, room)
-        return block
+            past = past.discounted(np.full(len(past.total), decay), decay)
+        if loss.name != "squared_error" and not window.row_losses.sum() <= _ASTRAY * constant.sum():
+            past = past.at(np.zeros(past.coef.shape))
+            window.move_to(Summary.empty(past.columns, past.coef, _constant(rows, settings)))
+        count = past.rows + window.own.rows
+        if new.strength < 1:
+            new = new._replace(strength=new.strength * (self.summary.rows / count) ** _DRIFT)
+        is_due = count >= _RETUNING * self.tuned_rows or known or settings.half_life < math.inf
+        new = new._solved(window, past, settings, tunes=bool(is_due))
+        return new._replace(neighbours=max(runs, dependence.serial_factor(rows, window.r)))
 
-    def _expand(self, rows: Rows, settings: Settings, before: Expanded | None = None) -> Expanded:
-        block = before.block if before else self._block(rows, settings)
-        loss = before.loss if before else self._loss(rows, settings)
-        weights, targets = rows.weights, rows.targets.T.copy()
-        constant = expansion.constant_scores(loss, self.monitor.mean, max(self.rows, len(weights)))
-        scores = np.empty((3, *targets.shape))
-        scores[:2] = self.summary.scores(block)
-        scores[2] = constant[:, None] if settings.fit_intercept else 0
-        losses = np.multiply(loss.value(scores.transpose(0, 2, 1), targets.T), weights, order="C")
-        r, h, has_absurd = expansion.expand(loss, scores[0], targets, constant)
-        r, h = np.multiply(r, weights, order="C"), np.multiply(h, weights, order="C")
-        return Expanded(block, loss, targets, losses, r, h, block.moments(h, r), has_absurd)
+    def polished(self, settings: Settings) -> "Learner":
+        """Solved on the summary alone. An exact one starts from zero, which undoes its history."""
+        new, whole = self, self.summary
+        cells = Cells(whole.working, len(whole.columns))
+        if self.is_exact(settings):
+            new, whole = self._replace(strength=math.inf), whole.at(np.zeros(whole.coef.shape))
+        if not whole.is_whole:
+            part = whole.diagonal_only() if settings.is_grouped else whole
+            is_outside = np.ones(whole.coef.shape, bool)
+            is_outside[part.members] = False
+            outside = is_outside.nonzero()[1].reshape(len(is_outside), -1)
+            whole, cells = (
+                part,
+                Cells(part.working, cells.width, np.hstack([part.working, outside])),
+            )
+        errors = Errors(whole, settings, self.dependence, whole.squares * (not whole.is_whole))
+        quadratic = Quadratic(start := cells.of(whole), start, cells, None)
+        new = new._minimised(quadratic, settings, errors, settings.tol, tunes=whole.is_whole)
+        whole = whole.at(cells.spread(new.summary.coef))
+        whole = whole._replace(squares=np.maximum(whole.squares, errors.floor))
+        return new._replace(summary=whole, probe=None)
 
-    def _retreat(self, seen: Expanded, rows: Rows, settings: Settings) -> Expanded:
-        """If the model is astray, drop the coefficients whose columns have outgrown them.
+    def _solved(
+        self, window: Window, past: Summary, settings: Settings, *, tunes: bool
+    ) -> "Learner":
+        """Newton's method on the block's loss, until the quadratic and the cells were adequate."""
+        new, (outputs, width), curvature = self, past.coef.shape, window.own.total
+        is_wide = width > largest_working(outputs)
+        floor = past.squares * is_wide  # without cross terms, the past overrates what it can gain
+        for turns_left in reversed(range(_ROUNDS)):
+            whole = past.diagonal_only().plus(window.own)
+            errors = Errors(whole, settings, self.dependence, floor)
+            strength = min(new.strength, errors.clear)
+            if is_wide:
+                pressure = penalty.pressure(whole, settings, errors, strength)
+                cells = Cells.near(whole, past, pressure, settings, is_sparse=window.rows.is_sparse)
+            else:
+                cells = Cells(np.tile(np.arange(width), (outputs, 1)), width)
+            before = cells.of(past := past.within(cells.working))
+            start = before.plus(window.with_gram(cells))
+            quadratic = Quadratic(start, before, cells, (window.block, window.h))
+            new = new._minimised(quadratic, settings, errors, _ROUGH, tunes=tunes)
+            end = new.summary
+            size = float(np.vdot(end.coef - start.coef, start.pull - end.pull))
+            model, moves, is_done = window.step(whole, cells.spread(end.coef), size)
+            tunes &= new.strength <= 1.001 * (cells.reach if is_wide else _FAR) * strength
+            is_spare = start.coef == 0
+            entered, spare = ((is_spare & (end.coef != 0)).sum(axis=1)), is_spare.sum(axis=1)
+            is_cramped = (entered > _CRAMPED * np.maximum(spare, 64)).any()
+            if not turns_left or (is_done and not (is_wide and (tunes or is_cramped))):
+                break
+            window.move_to(model, window.scores + moves)
+            past = past.at(model.coef)
+        if is_wide:
+            whole.diagonal[past.members] = start.gram.diagonal(axis1=1, axis2=2)
+            pull = whole.pull - window.explained(whole, past, model.coef, moves)
+            summary = whole._replace(working=cells.working, gram=start.gram).at(model.coef, pull)
+        else:
+            summary = start.at(model.coef)
+        window.expand(window.scores + moves)
+        if is_wide and errors.is_squared:
+            summary = summary._replace(squares=floor + np.vecdot(window.r, window.r / window.h))
+        if _FADE and not window.loss.is_regression and window.loss.name != "poisson":
+            summary = summary.discounted(np.minimum(window.h.sum(axis=1) / curvature, 1) ** _FADE)
+        return new._replace(summary=summary)
 
-        Other columns would be fitted to their errors, and all would look clear enough to go
-        unpenalised. The losses stay those of the predictions that were made.
-        """
-        if not (seen.has_absurd or seen.losses[0].sum() > _ASTRAY * seen.losses[2].sum()):
-            return seen
-        is_outgrown = outgrown(self.summary, seen.block.origin, seen.moments, seen.h)
-        if not is_outgrown.any():
-            return seen
-        summaries.withdraw(self.summary, is_outgrown)
-        return self._expand(rows, settings, seen)._replace(losses=seen.losses)
+    def _minimised(
+        self, quadratic: Quadratic, settings: Settings, errors: Errors, tol: float, *, tunes: bool
+    ) -> "Learner":
+        """With the solution on the quadratic's cells for its summary."""
+        new, cells = self, quadratic.cells
+        if settings.alpha is not None:
+            point = solve_fixed(quadratic, settings, tol)
+        else:
+            is_exact = errors.is_squared and cells.chosen is None
+            search = Search(quadratic, settings, errors, Price() if is_exact else self.price)
+            best = search.at(self.strength)
+            if tunes:
+                best = search.best(best)
+                probe = None if is_exact else search.probe(best)
+                new = self._replace(probe=probe, tuned_rows=best.point.rows)
+            new, point = new._replace(strength=best.strength), best.point
+        return new._replace(summary=point, has_converged=quadratic.has_converged)
 
-    def _loss(self, rows: Rows, settings: Settings) -> Loss:
+    def _delta(self, rows: Rows, settings: Settings) -> float:
         """A Huber loss without a `delta` follows the targets' median absolute deviation."""
         if settings.loss.name != "huber" or settings.loss.delta < np.inf:
-            return settings.loss
-        if np.ptp(rows.targets, axis=0).any():
-            spread = settings.loss.standardise(rows.targets, rows.weights, True)[1]
-            share = self._recent_share(len(rows.weights))
-            self.delta += (share if self.delta else 1) * (spread - self.delta)
-        return Loss("huber", self.delta or np.inf)
-
-    def _brings_new_groups(self, seen: Expanded, settings: Settings) -> bool:
-        """Whether the rows come group by group, with columns that have not varied before.
-
-        Neighbours in a time series err alike too, and copies of a row do. They must not judge each
-        other, which would reward fitting their shared noise.
-        """
-        if self.repeats.copies > 1 or settings.half_life < np.inf or not is_clustered(seen.r):
-            return False
-        is_new = (self.summary.diagonal == 0) & (seen.moments[2] > 0)
-        return bool(is_new.any() and np.ptp(seen.targets, axis=1).any())
-
-    def _tune(self, losses: Array, settings: Settings) -> None:
-        """Move the penalty toward the model or the probe, whichever predicted the block better."""
-        excess = evidence(losses[1], losses[0], self.repeats.copies)
-        if excess or (losses[1] != losses[0]).any():
-            push = min(max(excess, -_MOST_EVIDENCE), _MOST_EVIDENCE)
-            # Below one standard error, each further column must earn more. Several outputs give a
-            # column several chances, so that starts earlier.
-            looseness = math.log(len(self.squares)) / 6 - math.log(max(self.strength, _TINY))
-            push += _LEAN * (1 + max(looseness, 0) ** 4)
-        else:  # nothing is near its threshold
-            push = -1.0 * (self.strength > 1)
-        push += math.log(settings.strictness)
-        self.strength = min(
-            self.strength * math.exp(min(_PACE * push, _LARGEST_EXPONENT)), self._clear
-        )
-
-    def _fall(self, loss: float, rate: float) -> float:
-        """The factor by which the running loss falls: older quadratics came from worse models."""
-        before = self.loss
-        if not before > 0:
-            self.loss = loss if math.isfinite(loss) else 0.0
-            return 1.0
-        self.loss += rate * (min(_LARGEST_RISE * before, loss) - before)
-        return min(max(self.loss / before, 1 / _LARGEST_RISE**2), 1.0)
-
-    def _solve(
-        self, seen: Expanded, weights: Array, settings: Settings, keep: float, rate: float
-    ) -> None:
-        summary, (block, loss, _, _, r, h, moments, _) = self.summary, seen
-        self.rows, self.weight = self.rows + len(weights), keep * self.weight + float(weights.sum())
-        centred = settings.fit_intercept
-        past, lift = summaries.merge(summary, moments, block.origin, h, r, keep, centred)
-        working = summary.working
-        narrow: Part = block
-        if not self._is_whole:
-            working = summaries.choose_working(summary, moments[0, 0], self._working_size)
-            narrow = block.narrowed(working)
-        sums = moments[1] if centred else np.zeros_like(moments[1])
-        past_gram = summaries.merge_gram(summary, past, working, narrow.gram(h), sums, keep)
-
-        has_noise = loss.is_regression or loss.name == "poisson"  # labels have no scale to find
-        self.squares, self.curvature = _before_step(
-            self.squares, self.curvature, r, h, lift, weights, rate, has_noise
-        )
-        penalty = self.penalty(settings, _lone_presence(h, has_noise))
-        if self._is_whole:
-            change = step.whole_step(summary, penalty)
-            moved = summary.moves(block, change) if has_noise else h[:0]
-        else:
-            blocks = block, narrow
-            moved, behind = step.wide_step(summary, past, past_gram, blocks, moments, h, penalty)
-            if self.archive:
-                self.archive.age(keep, past.total, summary.total, lift + behind)
-        if has_noise:
-            self.squares = _after_step(self.squares, r, h, lift, moved, rate)
-
-    def _trust(self, seen: Expanded, weights: Array, settings: Settings, rows: float) -> None:
-        """Take the starting model for the solution on so many earlier rows like the block's."""
-        summary, times, loss = self.summary, rows / len(weights), seen.loss
-        moments = seen.moments * np.array([times, times, times, 0])[:, None, None]
-        earlier = seen.block.origin, times * seen.h, 0 * seen.r
-        summaries.merge(summary, moments, *earlier, 1.0, settings.fit_intercept)
-        has_noise = loss.is_regression or loss.name == "poisson"
-        self.squares = (seen.r**2 if has_noise else weights * seen.h).mean(axis=1)
-        self.curvature, self.rows, self.weight = seen.h.mean(axis=1), rows, times * weights.sum()
-        noise = self.penalty(settings).noise[:, None]
-
-        # A column that the block lacks gets the evidence that a coefficient just admitted has.
-        is_unseen = (summary.coef != 0) & (summary.presence == 0)
-        summary.presence[is_unseen] = (times * self.curvature[:, None] * is_unseen)[is_unseen]
-        typical = np.nan_to_num(np.nanmedian(np.append(summary.diagonal / summary.presence, 1)))
-        summary.diagonal[is_unseen] = np.minimum(
-            typical * summary.presence, _MOST_EVIDENCE**2 * noise / summary.coef**2
-        )[is_unseen]
-        places = np.arange(len(summary.working))
-        summary.gram[:, places, places] = summary.diagonal[:, summary.working]
-
-        density = summary.presence / summary.total[:, None]
-        errors = np.abs(summary.coef) * np.sqrt(summary.diagonal / noise * np.sqrt(density))
-        if (errors > 0).any():
-            self.strength = float(min(np.median(errors[errors > 0]), 1))
-        threshold, ridge = self.penalty(settings).terms(summary, np.arange(density.shape[1]))
-        threshold[np.isinf(threshold)] = 0
-        summary.pull[:] = threshold * np.sign(summary.coef) + ridge * summary.coef
+            return 0.0
+        if not np.ptp(rows.targets, axis=0).any():
+            return self.delta
+        spread = settings.loss.standardise(rows.targets, rows.weights, True)[1]
+        share = min(2 * rows.size / (self.monitor.rows + rows.size), 1) if self.delta else 1
+        return float(self.delta + share * (np.mean(spread) - self.delta))
 
 
-@kernel
-def _is_in_range(moments: Array, r: Array) -> bool:
-    """Whether the squares of the cells and of the residuals are finite."""
-    total = 0.0
-    for k in range(len(r)):
-        for j in range(moments.shape[2]):
-            total += moments[2, k, j]
-        for i in range(r.shape[1]):
-            total += r[k, i] * r[k, i]
-    return math.isfinite(total)
-
-
-@kernel
-def _lone_presence(h: Array, has_noise: bool) -> Array:
-    """More than one row's h. Among labels the rows that pull have the large ones, so h weighs."""
-    lone = np.empty(len(h))
-    for k in range(len(h)):
-        total = squares = 0.0
-        for i in range(h.shape[1]):
-            total, squares = total + h[k, i], squares + h[k, i] ** 2
-        lone[k] = _LONE * (total / h.shape[1] if has_noise else squares / total)
-    return lone
-
-
-@kernel
-def _before_step(
-    squares: Array,
-    curvature: Array,
-    r: Array,
-    h: Array,
-    lift: Array,
-    weights: Array,
-    rate: float,
-    has_noise: bool,
-) -> tuple[Array, Array]:
-    """The running means of these names. A noise that must be found waits for `_after_step`."""
-    squares, curvature = squares.copy(), curvature.copy()
-    for k in range(len(h)):
-        square = total = 0.0
-        for i in range(len(weights)):
-            square += (r[k, i] - h[k, i] * lift[k]) ** 2 if has_noise else weights[i] * h[k, i]
-            total += h[k, i]
-        square /= len(weights)
-        curvature[k] += rate * (total / len(weights) - curvature[k])
-        if not squares[k] > _RESOLUTION**2 * square:  # constant targets say nothing of the noise
-            squares[k] = square
-        elif not has_noise:
-            squares[k] += rate * (square - squares[k])
-    return squares, curvature
-
-
-@kernel
-def _after_step(
-    squares: Array, r: Array, h: Array, lift: Array, moved: Array, rate: float
-) -> Array:
-    """As in recursive least squares, add the residuals before a step times those after it."""
-    squares = squares.copy()
-    for k in range(len(h)):
-        total = 0.0
-        for i in range(h.shape[1]):
-            before = r[k, i] - h[k, i] * lift[k]
-            total += before * (before - h[k, i] * moved[k, i])
-        squares[k] += rate * (abs(total) / h.shape[1] - squares[k])
-    return squares
-
-
-@kernel
-def _noise(squares: Array, curvature: Array, level: Array, copies: int) -> Array:
-    noise = np.empty(len(squares))
-    for k in range(len(noise)):
-        floor = curvature[k] * (_RESOLUTION * level[k]) ** 2 + _TINY
-        noise[k] = copies * max(squares[k] / curvature[k], floor)
-    return noise
+def _constant(rows: Rows, settings: Settings) -> Array:
+    if settings.loss.is_regression:
+        return settings.loss.standardise(rows.targets, rows.weights, settings.fit_intercept)[0]
+    mean = np.average(rows.targets, axis=0, weights=rows.weights)
+    scores = expansion.constant_scores(settings.loss, mean, rows.counts.sum())
+    return np.asarray(settings.fit_intercept * scores)

@@ -1,189 +1,142 @@
-"""The penalty on each coefficient, as an l1 threshold and a ridge."""
+"""The penalty on each coefficient: a threshold in standard errors, or the user's `alpha`."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from radar_jax.estimators._compiled import kernel
-from radar_jax.estimators._stream.summary import COEF, DIAGONAL, PRESENCE, PULL, Summary
-from radar_jax.estimators._structure import Structure
+from radar_jax.estimators._solver import Penalty, block_labels
+from radar_jax.estimators._stream.settings import Settings
+from radar_jax.estimators._stream.summary import Summary
 
 Array = np.ndarray
-_BARRED = 1e6  # times the threshold: one cell says nothing of how large its column's others are
-_NEWTON_STEPS = 8  # for a group's norm, which they approach from below
+_RIDGE = 0.1  # on a rare column, in squared thresholds: ids and words have many small effects
+_LIFT = 3.0  # times the evidence that chance reaches: a coefficient with it keeps half its penalty
+_LONE = 1.5  # rows: between one and two
+TINY = float(np.finfo(float).tiny) ** 0.5
+_ROUNDING, _RESOLUTION = 1e-14, 1e-13  # of the explained squares, and of the targets' level
 
 
-class Penalty(NamedTuple):
-    """With a fixed `alpha`, `strength` is alpha times the rows' weight.
+class Errors:
+    """How far chance moves the pulls of a summary, if so many `dependent` rows count as one.
 
-    Otherwise it is the number of standard errors that a column present in every row must show.
+    No model is believed to bring `squares` below the `floor`.
     """
 
-    structure: Structure  # its groups and factors are for the summary's columns
-    group_sizes: Array | None
-    is_fixed: bool
-    strength: float
-    noise: Array  # for each output: the variance of a column's pull, over its curvature
-    clear: float  # the number of standard errors that chance does not reach
-    rows: float  # distinct and remembered
-    lone: Array  # for each output: a presence that one cell could have
+    def __init__(
+        self, summary: Summary, settings: Settings, dependent: float, floor: Array | float = 0.0
+    ) -> None:
+        self.floor, self.is_squared = floor, settings.loss.name == "squared_error"
+        self.dispersion = dependent * summary.variance / summary.total + TINY
+        self.rows = np.full(len(summary.total), summary.rows / dependent)
+        if self.is_squared:
+            self.rows = summary.total / self.dispersion
+        # About the largest of as many standard normal draws as there are coefficients.
+        largest = math.sqrt(2 * math.log(2 + np.count_nonzero(summary.diagonal)))
+        self.clear = largest * max(settings.strictness, 1)
 
-    @property
-    def lowest(self) -> float:
-        return 0.0 if self.structure.positive else -np.inf
+    def noise(self, point: Summary, freedom: Array | float) -> Array:
+        """The variance of a pull, over its curvature."""
+        if not self.is_squared:
+            return np.asarray(self.dispersion)
+        return np.asarray(
+            np.maximum(squares(point), self.floor)
+            * self.rows
+            / np.maximum(self.rows - freedom, 1) ** 2
+        )
 
-    @property
-    def is_grouped(self) -> bool:
-        structure = self.structure
-        return structure.groups is not None or (structure.joint and structure.outputs > 1)
+    def misfit(self, point: Summary) -> float:
+        """Twice the negative log-likelihood, but for a constant."""
+        if self.is_squared:
+            return float(self.rows @ np.log(np.maximum(squares(point), self.floor)))
+        return float((point.squares / self.dispersion).sum())
 
-    def candidates(self, summary: Summary, held: Array) -> Array:
-        """The columns outside the working set that hold a coefficient, or that may gain one.
 
-        For that the block must have `held` the column, unless it may enter with a group.
+class Annealed:
+    """The penalty for each strength c, on some cells of a summary."""
+
+    def __init__(self, point: Summary, settings: Settings, errors: Errors) -> None:
+        self.structure, self.errors, self.root = settings.structure, errors, np.sqrt(point.diagonal)
+        self.bar, self.blocks = _bars(point, settings), _blocks(point, settings)
+        self.ridge = _RIDGE * (1 - point.presence / point.rows).clip(0) * point.diagonal
+        # One cell says nothing of how large its column's others are.
+        self.barred = np.where((point.presence < _LONE) & (self.bar > 0), np.inf, 0)
+
+    def at(self, point: Summary, noise: Array, strength: float, before: float) -> Penalty:
+        """For a model that was found at the strength `before`.
+
+        Columns that enter at a low strength are nearly collinear, so their size is less evidence.
         """
-        structure = self.structure
-        if self.is_fixed or self.is_grouped or structure.penalty_factor is not None:
-            threshold = self.terms(summary, np.arange(len(held)))[0]
-            is_pulled = (np.abs(summary.pull) > threshold).any(axis=0)
+        ratio, positive = self.structure.l1_ratio, self.structure.positive
+        error, bar = np.sqrt(noise)[:, None] * self.root, strength * self.bar
+        evidence = np.square(point.coef) * point.diagonal * (min(before, 1) ** 2 / noise)[:, None]
+        clear, groups = _LIFT * self.errors.clear, Penalty(0.0, 0.0, self.blocks, positive)
+        if self.blocks is not None:  # by chance, m members' norm is greater by about √m − 1
+            members = groups.block_sums(np.ones(error.shape))
+            bar = groups.block_sums(bar + 0 * error) / members
+            bar, clear = bar * (1 + (members**0.5 - 1) / max(strength, 1)), clear + members**0.5 - 1
+        if ratio == 1:  # lifting favours one of two equal columns, which an elastic net must not
+            bar = bar / (1 + np.square(groups.block_sums(evidence) / clear**2))
+            ridge = self.ridge * np.square(bar) * (self.blocks is None)
         else:
-            bar = self.strength * structure.l1_ratio
-            is_pulled = _screen(summary.fields, summary.total, self.noise, bar)
-        return _outside(is_pulled, held, structure.groups is None, summary.coef, summary.working)
-
-    def terms(self, summary: Summary, chosen: Array) -> Array:
-        """The thresholds and ridges of the chosen columns, stacked."""
-        if not self.is_grouped:
-            return self._separate(summary, chosen, self.clear)
-        if (groups := self.structure.groups) is None:
-            return self._grouped(summary, chosen, np.arange(len(chosen)), np.ones(len(chosen)))
-        assert self.group_sizes is not None
-        terms = self._grouped(summary, np.arange(len(groups)), groups, self.group_sizes)
-        return terms.take(chosen, axis=2)
-
-    def _separate(self, summary: Summary, chosen: Array, clear: float) -> Array:
-        ratio, factor = self.structure.l1_ratio, self.structure.penalty_factor
-        if self.is_fixed:
-            terms = np.empty((2, len(summary.total), len(chosen)))
-            terms[0], terms[1] = ratio * self.strength, (1 - ratio) * self.strength
-        else:
-            # Lifting favours one of two equal columns, which an elastic net is there to prevent.
-            clear, softness = clear if ratio == 1 else np.inf, (1 - ratio) / math.sqrt(self.rows)
-            settings = self.strength, ratio, softness, clear
-            terms = _annealed(
-                summary.fields, summary.total, chosen, self.noise, self.lone, *settings
-            )
-        return terms if factor is None else terms * factor[chosen]
-
-    def _grouped(self, summary: Summary, chosen: Array, groups: Array, sizes: Array) -> Array:
-        """A penalty M·‖unit ∘ θ‖ on a group is a ridge M·unit²/‖unit ∘ θ‖ on its members.
-
-        The norm is that of the group's best coefficients under a diagonal curvature, and a group
-        for which those are zero is barred. A fixed point solves the group lasso.
-        """
-        unit, ridge = self._separate(summary, chosen, np.inf)
-        outputs, joint = len(unit), self.structure.joint
-        labels = groups + len(sizes) * np.arange(outputs)[:, None] * (not joint)
-        sizes = sizes if joint else np.tile(sizes, outputs)
-        coef, diagonal = summary.coef[:, chosen], summary.diagonal[:, chosen]
-        multiple = np.sqrt(sizes)
-        if not self.is_fixed:
-            # By chance alone, the norm of m members' evidence is greater by about √m − 1.
-            chance = np.sqrt(sizes * (outputs if joint else 1)) - 1
-            evidence = _sum_by(labels, coef**2 * diagonal / self.noise[:, None], len(sizes))
-            kept = 1 / (1 + (evidence / (self.clear + chance) ** 2) ** 2)
-            multiple = kept * (1 + chance / max(self.strength, 1))
-
-        alone = np.maximum(summary.pull[:, chosen] + diagonal * coef, self.lowest)
-        is_held = (unit > 0) & (diagonal > 0)
-        labels, unit = labels[is_held], unit[is_held]
-        stiffness = (diagonal + ridge)[is_held] / unit**2
-        norm = _group_norms(labels, (alone[is_held] / unit) ** 2, stiffness, multiple)[labels]
-        threshold = np.zeros_like(ridge)
-        threshold[is_held] = np.where(norm > 0, 0, np.inf)
-        ridge[is_held] += multiple[labels] * unit**2 / np.where(norm > 0, norm, np.inf)
-        return np.array([threshold, ridge])
+            ridge = (1 - ratio) / np.sqrt(self.errors.rows)[:, None] * bar * point.diagonal
+        if self.blocks is None:
+            return Penalty(ratio * bar * error + self.barred, ridge, None, positive)
+        # Under a diagonal curvature, a penalty on a group's norm shrinks it as this ridge does.
+        alone = np.nan_to_num((point.pull + point.diagonal * point.coef) / error)
+        excess = groups.pressure(-alone) - ratio * bar
+        ridge += (point.diagonal + ridge) * ratio * bar / np.where(excess > 0, excess, np.inf)
+        return Penalty(np.where(excess > 0, 0, np.inf), ridge, None, positive)
 
 
-def _sum_by(labels: Array, values: Array, count: int) -> Array:
-    return np.bincount(labels.ravel(), values.ravel(), count)
+def fixed(point: Summary, settings: Settings) -> Penalty:
+    """The penalty of `fit` at the same `alpha`."""
+    structure, blocks = settings.structure, _blocks(point, settings)
+    assert settings.alpha is not None
+    strength = np.zeros(point.coef.shape) + settings.alpha * point.weight[:, None]
+    if structure.joint:
+        strength[:] = settings.alpha * point.weight.mean()
+    if structure.penalty_factor is not None:
+        strength *= structure.penalty_factor[point.columns]
+    l1 = structure.l1_ratio * strength
+    if structure.groups is not None:
+        l1 *= np.sqrt(np.bincount(structure.groups))[structure.groups[point.columns]]
+    return Penalty(l1, (1 - structure.l1_ratio) * strength, blocks, structure.positive)
 
 
-def _group_norms(labels: Array, squares: Array, stiffness: Array, multiple: Array) -> Array:
-    """For each group the ν > 0 at which Σ squares / (stiffness · ν + multiple)² is 1, or else 0."""
-    is_live = _sum_by(labels, squares, len(multiple)) > multiple**2
-    labels, squares, stiffness = (part[is_live[labels]] for part in (labels, squares, stiffness))
-    norm = np.zeros(len(multiple))
-    for _ in range(_NEWTON_STEPS):
-        inverse = 1 / (stiffness * norm[labels] + multiple[labels])
-        value = _sum_by(labels, squares * inverse**2, len(norm))[is_live]
-        slope = _sum_by(labels, squares * stiffness * inverse**3, len(norm))[is_live]
-        norm[is_live] += value * (np.sqrt(value) - 1) / slope
-    return norm
+def pressure(summary: Summary, settings: Settings, errors: Errors, strength: float) -> Array:
+    """For each cell, the square of its pull over its threshold. Infinite if it is in the model."""
+    if settings.alpha is None:
+        noise = errors.noise(summary, 0.0)[:, None]
+        bar = settings.structure.l1_ratio * min(strength, errors.clear) * _bars(summary, settings)
+        limit = noise * summary.diagonal * np.square(bar)
+    else:
+        limit = np.square(fixed(summary, settings).l1)
+    ratio = np.fmin(np.square(summary.pull) / (limit + TINY), 1 / TINY)
+    ratio[summary.coef != 0] = np.inf
+    if (blocks := _blocks(summary, settings)) is None:
+        return np.asarray(ratio)
+    if settings.structure.groups is not None:  # cells are chosen for all outputs at once
+        blocks = np.tile(blocks[0], (len(blocks), 1))
+    return Penalty(0.0, 0.0, blocks).block_sums(ratio)
 
 
-@kernel
-def _annealed(
-    fields: Array,
-    total: Array,
-    chosen: Array,
-    noise: Array,
-    lone: Array,
-    strength: float,
-    ratio: float,
-    softness: float,
-    clear: float,
-) -> Array:
-    """A threshold in standard errors: higher for a rare column, and lifted from a clear one."""
-    coef, diagonal, presence = fields[COEF], fields[DIAGONAL], fields[PRESENCE]
-    terms = np.empty((2, len(coef), len(chosen)))
-    threshold, ridge = terms[0], terms[1]
-    squares, curvatures, presences = np.empty((3, len(chosen)))
-    for k in range(len(coef)):
-        for place in range(len(chosen)):  # apart, so that the roots below vectorise
-            j = np.uint64(chosen[place])
-            squares[place], curvatures[place] = coef[k, j] ** 2, diagonal[k, j]
-            presences[place] = presence[k, j]
-        variance, weight, least = noise[k], total[k], lone[k]
-        for place in range(len(chosen)):
-            curvature, present = curvatures[place], presences[place]
-            bar = strength * np.sqrt(np.sqrt(weight / present))
-            bar = bar if (curvature > 0) & (present > 0) else 0.0
-            bar *= _BARRED if (present < least) & (squares[place] == 0) else 1.0
-            clarity = squares[place] * curvature / (variance * clear**2)
-            threshold[k, place] = ratio * bar * np.sqrt(variance * curvature) / (1 + clarity**2)
-            ridge[k, place] = softness * bar * curvature
-    return terms
+def squares(point: Summary) -> Array:
+    """The quadratic's, or else what rounding leaves where the targets have no noise."""
+    explained = np.vecdot(point.coef**2, point.diagonal)
+    floor = _ROUNDING * explained + point.total * (_RESOLUTION * point.level) ** 2 + TINY
+    return np.asarray(np.maximum(point.squares, floor))
 
 
-@kernel
-def _screen(fields: Array, total: Array, noise: Array, bar: float) -> Array:
-    """Compare each pull with `_annealed`'s threshold at zero, without taking roots."""
-    pull, diagonal, presence = fields[PULL], fields[DIAGONAL], fields[PRESENCE]
-    found = np.zeros(pull.shape[1], np.bool_)
-    for k in range(len(pull)):
-        least, weight = noise[k] * bar**2, total[k]
-        for j in range(pull.shape[1]):
-            evidence = pull[k, j] ** 2 / (least * diagonal[k, j])
-            found[j] |= evidence**2 * presence[k, j] > weight
-    return found
+def _bars(point: Summary, settings: Settings) -> Array:
+    """Each column's threshold at a strength of 1. Rare ones are many, and must show more."""
+    bars, factor = (
+        np.sqrt(np.sqrt(point.rows / np.maximum(point.presence, 1))),
+        settings.structure.penalty_factor,
+    )
+    return np.asarray(bars if factor is None else bars * factor[point.columns])
 
 
-@kernel
-def _outside(
-    is_chosen: Array, held: Array, needs_cells: bool, coef: Array, working: Array
-) -> Array:
-    """The columns that are chosen or have a coefficient, but for the working set's."""
-    for j in range(len(is_chosen) * needs_cells):
-        is_chosen[j] &= held[j] > 0
-    for k in range(len(coef)):
-        for j in range(len(is_chosen)):
-            is_chosen[j] |= coef[k, j] != 0
-    for j in working:
-        is_chosen[j] = False
-    found, size = np.empty(len(is_chosen) + 1, np.int64), np.uint64(0)
-    for j in range(len(is_chosen)):
-        found[size] = j
-        size += np.uint64(is_chosen[j])
-    return found[:size]
+def _blocks(point: Summary, settings: Settings) -> Array | None:
+    structure = settings.structure
+    groups = None if structure.groups is None else structure.groups[np.atleast_2d(point.columns)[0]]
+    return block_labels(groups, structure.joint, *point.coef.shape)

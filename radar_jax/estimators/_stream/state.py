@@ -1,145 +1,204 @@
 """A stream: rows regrouped into blocks whose sizes do not depend on the calls."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from radar_jax.estimators._rows import Rows
-from radar_jax.estimators._stream import step
-from radar_jax.estimators._stream.learner import Learner, Start
-from radar_jax.estimators._stream.repeats import Repeats
+from radar_jax.estimators._stream import merging, monitor
+from radar_jax.estimators._stream.learner import Learner
+from radar_jax.estimators._stream.monitor import Order
 from radar_jax.estimators._stream.settings import Settings
+from radar_jax.estimators._stream.start import Start
+from radar_jax.estimators._threads import one_blas_thread
 
 Array = np.ndarray
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 1024
-_BLOCK_CELLS = 2**23  # nonzeros
-_BLOCKS_PER_DOUBLING = 2  # of the rows: a large block knows more of the cross terms
+_FIRST_LOOK, _FIRST_BLOCK, _LARGEST_BLOCK = 64, 2**12, 2**15  # rows
+_BLOCK_CELLS = 2**23  # stored ones
+_SMALLEST_BLOCK = 8
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
-_LAG = 1 / 32  # the share of the rows that the published model may lack
-_UNREACHABLE = 1e6  # standard errors: fewer rows than a block can tell only the intercept
+_LAG = 32  # the published model may lack one row in so many
 _PATH_GROWTH = 2**0.5
+_MOST_PARTS = 32  # in which rows wait
+_LARGEST = 1e150  # of a cell or target, whose squares can still be summed
 
 
 class Model(NamedTuple):
-    """A published model."""
-
     rows: int
     cells: Array  # the nonzeros' places in the flattened coefficients
     values: Array
     intercept: Array
+    score: float = 0.0
 
 
 @dataclasses.dataclass
 class Stream:
-    """Everything that a pass remembers. `absorb` returns a new one and leaves this one intact."""
+    """Everything that a pass remembers. `absorb` returns a new one and leaves this one intact.
 
-    waiting: Rows  # too few for the next block
-    start: Start | None = None  # until the first block
+    The first block is learned again and again as it grows, so that no quadratic is kept that was
+    formed at a poor model.
+    """
+
+    waiting: tuple[Rows, ...]
+    start: Start | None = None  # until the first block is full
     learner: Learner | None = None
     seen: int = 0  # rows in finished blocks
-    skipped: int = 0  # those of them in blocks that overflowed
-    smallest: int = _SMALLEST_BLOCK  # or more, if the stream began with runs of equal rows
+    known: int = 0  # rows of the first block that the learner has had so far
     largest: int = _LARGEST_BLOCK
+    skipped: int = 0  # rows whose squares overflow
+    order: Order = dataclasses.field(default_factory=Order)
+    warning: str = ""  # the first that was due
     path: tuple[Model, ...] = ()
-    model: Model | None = None
-    is_stale: bool = False  # whether the settings have changed since the last block
 
-    def absorb(self, rows: Rows, settings: Settings, tick: Callable[[int], object]) -> "Stream":
+    @property
+    def held(self) -> int:
+        return sum(part.size for part in self.waiting)
+
+    @property
+    def width(self) -> int:
+        return int(self.waiting[0].x.shape[1])
+
+    def absorb(
+        self, rows: Rows, settings: Settings, tick: Callable[[int], object] = int
+    ) -> "Stream":
         new, first = dataclasses.replace(self), 0
-        if len(new.waiting.weights) >= new._block_size(settings):  # blocks have been made smaller
-            new.waiting = self.waiting.part(0, 0)
-            new = new.absorb(self.waiting, settings, lambda _: None)
-        # Rows of weight zero are dropped block by block, so that the input is never copied whole.
-        kept = np.flatnonzero(rows.weights > 0)
-        with np.errstate(all="ignore"):  # what overflows is skipped, or refused on publishing
-            while len(kept) >= (needed := new._block_size(settings) - len(new.waiting.weights)):
+        if self.held >= self._block_size(settings):  # blocks have been made smaller
+            new.waiting, new.known = (self.waiting[0].part(0, 0),), 0
+            new.learner = None if self.known else self.learner
+            new = new.absorb(Rows.joined(self.waiting), settings)
+        with np.errstate(all="ignore"):
+            is_kept = (rows.weights > 0) & _is_in_range(rows)
+            new.skipped += int(np.count_nonzero(rows.weights) - np.count_nonzero(is_kept))
+            new.order = self.order.after(rows.targets if is_kept.all() else rows.targets[is_kept])
+            kept = np.flatnonzero(is_kept)
+            while len(kept) >= (needed := new._block_size(settings) - new.held):
                 last, kept = int(kept[needed - 1]) + 1, kept[needed:]
-                block = rows.part(first, last)
-                if last - first > needed:
-                    block = block.take(block.weights > 0)
-                if len(new.waiting.weights):
-                    block, new.waiting = new.waiting.join(block), new.waiting.part(0, 0)
-                if new.learner and new.learner is self.learner:
-                    new.learner = new.learner.copy()
-                new._learn(block, settings)
+                new._learn(rows.part(first, last).take(is_kept[first:last]), settings)
                 tick(last - first)
                 first = last
-            new.waiting = new.waiting.join(rows.part(first).take(rows.weights[first:] > 0))
-            new.model = new._publish(settings)
-        tick(len(rows.weights) - first)
+        rest = rows.part(first).take(is_kept[first:])
+        if len(new.waiting) < _MOST_PARTS:
+            new.waiting = (*new.waiting, Rows.joined([rest]))
+        else:
+            new.waiting = (Rows.joined([*new.waiting, rest]),)
+        if (learner := new.learner) and not learner.is_exact(settings):
+            new.warning = new.warning or monitor.SORTED * new.order.is_sorted(learner.dependence)
+        tick(rows.size - first)
         return new
 
-    def _memory(self, settings: Settings) -> float:
-        rows = self.learner.rows if self.learner else self.start.rows if self.start else 0
-        return min(rows, settings.half_life / 2)
+    def published_rows(self, settings: Settings) -> int:
+        """How many of the waiting rows the published model learns from."""
+        if settings.alpha is not None or (self.learner and self.learner.is_exact(settings)):
+            return self.held
+        memory = min(self.seen + self.held, settings.half_life / 2)
+        return max(self.held - self.held % _power_of_two(memory / _LAG), self.known)
+
+    def published(self, settings: Settings) -> tuple[Model, bool]:
+        """The model after a trial step on the waiting rows, and whether its solver converged."""
+        learner, count = self.learner, self.published_rows(settings)
+        if self.start and count < _FIRST_AFTER_START and not learner:
+            columns, coef, intercept, _ = self.start
+            return self._model(columns, coef, intercept, self.seen), True
+        if not (count or learner):
+            none = np.zeros((settings.structure.outputs, 0))
+            return self._model(np.arange(0), none, none.sum(axis=1), self.seen), True
+        with np.errstate(all="ignore"), one_blas_thread():
+            if count:
+                due = dataclasses.replace(self, learner=learner and learner._replace(tuned_rows=0))
+                learner = due._learned(Rows.joined(self.waiting).part(0, count), settings)
+            assert learner
+            is_tuned = count and settings.alpha is None and not learner.is_exact(settings)
+            if learner.summary.is_whole and not is_tuned:
+                learner = learner.polished(settings)
+        return self._of(learner, self.seen + count), learner.has_converged
+
+    @staticmethod
+    def merged(streams: Sequence["Stream"], settings: Settings) -> "Stream":
+        """The sum of the finished blocks, which then learns from all the waiting rows."""
+        streams = [each._finished(settings) if each.start else each for each in streams]
+        new = Stream((streams[0].waiting[0].part(0, 0),))
+        if learners := [each.learner for each in streams if each.learner and not each.known]:
+            with np.errstate(all="ignore"), one_blas_thread():
+                new.learner = merging.merged(learners, settings) if learners[1:] else learners[0]
+            new.seen = sum(each.seen for each in streams)
+            new.largest = min(each.largest for each in streams)
+        for each in streams:
+            new = new.absorb(Rows.joined(each.waiting), settings)
+        new.order = functools.reduce(Order.plus, (each.order for each in streams))
+        new.skipped = sum(each.skipped for each in streams)
+        return new
+
+    def _finished(self, settings: Settings) -> "Stream":
+        """With the first block ended early."""
+        new = dataclasses.replace(self, largest=0)
+        with np.errstate(all="ignore"):
+            new._learn(self.waiting[0].part(0, 0), settings)
+        return dataclasses.replace(new, largest=self.largest)
 
     def _block_size(self, settings: Settings) -> int:
-        stretched = max(min(self.smallest, settings.half_life / 4), _SMALLEST_BLOCK)
-        smallest = _FIRST_AFTER_START if self.start else stretched
-        size = max(min(self._memory(settings) / _BLOCKS_PER_DOUBLING, self.largest), smallest)
-        return 1 << (int(size).bit_length() - 1)
+        """The number of waiting rows at which the learner next has them."""
+        size = self._full_size(settings)
+        if self.learner and not self.known:
+            return size
+        return min(max(2 * self.known, _FIRST_AFTER_START if self.start else _FIRST_LOOK), size)
 
-    def _learn(self, rows: Rows, settings: Settings) -> None:
-        count = len(rows.weights)
-        if not (self.learner or self.start) and _wants_more(rows, settings):
-            self.waiting, self.smallest = rows.join(self.waiting), 2 * count
-            return
-        learner = self.learner or Learner.empty(rows, settings, self.start)
-        self.seen += count
-        if not learner.learn(rows, settings, self.start):
-            self.skipped += count
-            return
-        if not self.learner:
-            self.largest = largest_block(rows)
-        self.learner, self.start, self.model, self.is_stale = learner, None, None, False
-        if self.seen >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
-            self.path = (*self.path, _model(learner, self.seen, rows.x.shape[1]))
+    def _full_size(self, settings: Settings) -> int:
+        size = _power_of_two(max(self.seen / 2, _FIRST_BLOCK))
+        size = int(min(size, self.largest, settings.half_life / 4))
+        return max(size, _FIRST_AFTER_START if self.start else _SMALLEST_BLOCK)
 
-    def _publish(self, settings: Settings) -> Model:
-        """The model after a trial step on the waiting rows, which leaves the learner as it was."""
-        count, width = len(self.waiting.weights), self.waiting.x.shape[1]
-        if self.start:
-            flat = sparse.csr_array(self.start.coef.reshape(1, -1))
-            return Model(self.seen, flat.indices, flat.data, self.start.intercept)
-        if settings.alpha is None and not self.is_stale:
-            count -= count % max(int(_LAG * self._memory(settings)), 1)
-            if self.model and self.model.rows == self.seen + count:
-                return self.model
-        learner = self.learner
-        if count:
-            rows = self.waiting.part(0, count)
-            trial = learner.copy() if learner else Learner.empty(rows, settings, None)
-            if not learner and count < _SMALLEST_BLOCK:
-                trial.strength = _UNREACHABLE
-            learner = trial if trial.learn(rows, settings) else learner
-        if not learner:
-            return Model(self.seen, np.arange(0), np.zeros(0), np.zeros(settings.structure.outputs))
-        if settings.alpha is not None:
-            summary = step.polished(learner.summary, learner.penalty(settings), settings.tol)
-            learner = dataclasses.replace(learner, summary=summary)
-        return _model(learner, self.seen + count, width)
+    def _learned(self, rows: Rows, settings: Settings) -> Learner:
+        if self.learner and not self.known:
+            return self.learner.learn(rows, settings)
+        learner = self.learner or Learner.first(rows, settings, self.start)
+        return learner.learn(rows, settings, known=self.known, start=self.start)
+
+    def _learn(self, last: Rows, settings: Settings) -> None:
+        rows = Rows.joined([*self.waiting, last]) if self.held else last
+        is_first = self.known or not self.learner
+        with one_blas_thread():
+            self.learner = self._learned(rows, settings)
+        self.largest = self.largest and min(largest_block(rows), _LARGEST_BLOCK)
+        count = self.seen + rows.size
+        if is_first and rows.size < self._full_size(settings):
+            self.waiting, self.known = (Rows.joined([rows]) if rows is last else rows,), rows.size
+        else:
+            self.waiting = (Rows.joined([rows.part(0, 0)]),)
+            self.seen, self.known, self.start = count, 0, None
+        if self.learner.monitor.is_worse(settings.half_life):
+            is_sorted = self.order.is_sorted(self.learner.dependence)
+            self.warning = self.warning or (monitor.SORTED if is_sorted else monitor.WORSE)
+        if count >= _PATH_GROWTH * (self.path[-1].rows if self.path else 0):
+            self.path = (*self.path, self._of(self.learner, count))
+
+    def _of(self, learner: Learner, rows: int) -> Model:
+        summary = learner.summary
+        model = self._model(summary.columns, summary.coef, summary.score_at(0.0), rows)
+        return model._replace(score=learner.monitor.score)
+
+    def _model(self, columns: Array, coef: Array, intercept: Array, rows: int) -> Model:
+        outputs, places = np.nonzero(coef)
+        return Model(rows, outputs * self.width + columns[places], coef[outputs, places], intercept)
 
 
 def largest_block(rows: Rows) -> int:
     """The most rows like these that a block may hold."""
-    cells = int(np.count_nonzero(rows.x.data if rows.is_sparse else rows.x))
-    return int(min(_BLOCK_CELLS * len(rows.weights) / max(cells, 1), _LARGEST_BLOCK))
+    cells = len(rows.x.data) if rows.is_sparse else rows.x.size
+    return max(_BLOCK_CELLS * rows.size // max(cells, 1), 1)
 
 
-def _wants_more(first: Rows, settings: Settings) -> bool:
-    """Whether runs of equal rows leave a first block too few distinct ones, and it can double."""
-    count = len(first.weights)
-    is_few = settings.alpha is None and count < _SMALLEST_BLOCK * Repeats.none().after(first).copies
-    return is_few and 2 * count <= min(largest_block(first), settings.half_life / 4)
+def _power_of_two(bound: float) -> int:
+    return 1 << (max(int(bound), 1).bit_length() - 1)
 
 
-def _model(learner: Learner, rows: int, width: int) -> Model:
-    coef = learner.summary.coef
-    cells = np.flatnonzero(coef != 0)
-    outputs = cells // max(coef.shape[1], 1)
-    places = cells - outputs * coef.shape[1]
-    values, cells = coef.take(cells), outputs * width + learner.features[places]
-    return Model(rows, cells, values, learner.summary.intercept)
+def _is_in_range(rows: Rows) -> Array:
+    """For each row, whether its squares can be summed."""
+    is_in_range = np.abs(rows.targets).max(axis=1) < _LARGEST
+    cells = rows.x.data if rows.is_sparse else rows.x
+    if cells.dtype == float and not np.vecdot(cells, cells).sum() < _LARGEST**2:
+        x = rows.part(0).x.to_scipy() if rows.is_sparse else rows.x
+        is_in_range &= (abs(x) >= _LARGEST).sum(axis=1) == 0
+    return np.asarray(is_in_range)

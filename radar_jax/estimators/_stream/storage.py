@@ -1,56 +1,39 @@
-"""The pickled form of a stream: plain containers and arrays, so that no class layout is stored."""
+"""The pickled form of a record: plain containers and arrays, so that no class layout is stored."""
 
 import dataclasses
+import functools
+import types
+import typing
 from typing import Any
 
+from scipy import sparse
+
+from radar_jax.estimators._matrix import for_kernels
 from radar_jax.estimators._rows import Compressed, Rows
-from radar_jax.estimators._stream.archive import Archive
-from radar_jax.estimators._stream.learner import Learner, Start
-from radar_jax.estimators._stream.monitor import Monitor
-from radar_jax.estimators._stream.repeats import Repeats
-from radar_jax.estimators._stream.slots import Slots
-from radar_jax.estimators._stream.state import Model, Stream
-from radar_jax.estimators._stream.summary import Summary
 
-FORMAT_VERSION = 2
-_FIELD_TYPES: dict[str, Any] = {
-    "waiting": Rows,
-    "start": Start,
-    "learner": Learner,
-    "model": Model,
-    "summary": Summary,
-    "archive": Archive,
-    "monitor": Monitor,
-    "slots": Slots,
-    "repeats": Repeats,
-}
-
-
-def check_version(version: Any) -> None:
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"This estimator was stored in format version {version}, but this release of "
-            f"radar_jax reads versions up to {FORMAT_VERSION}. Upgrade radar_jax to open it."
-        )
+FORMAT_VERSION = 3
+_fields: Any = functools.cache(typing.get_type_hints)
 
 
 def pack(value: Any) -> Any:
     """Every record becomes a dict of its fields."""
-    if dataclasses.is_dataclass(value):
-        return {name: pack(field) for name, field in vars(value).items()}
-    if isinstance(value, Rows) and isinstance(value.x, Compressed):
-        value = value._replace(x=value.x.to_scipy())
-    if hasattr(value, "_asdict"):
-        return value._asdict()
-    return [pack(item) for item in value] if isinstance(value, tuple) else value
+    if isinstance(value, sparse.csr_array):
+        value = Compressed.of(value)
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        return {name: pack(getattr(value, name)) for name in _fields(type(value))}
+    return tuple(map(pack, value)) if isinstance(value, tuple) else value
 
 
-def unpack(stored: dict[str, Any]) -> Stream:
-    return build(Stream, stored | {"path": tuple(Model(**point) for point in stored["path"])})
-
-
-def build(kind: Any, stored: dict[str, Any] | None) -> Any:
-    if stored is None:
-        return None
-    parts = {name: build(_FIELD_TYPES[name], stored[name]) for name in stored.keys() & _FIELD_TYPES}
-    return kind(**stored | parts)
+def unpack(kind: Any, stored: Any) -> Any:
+    """The inverse of `pack`, by the annotations of `kind`."""
+    if isinstance(kind, types.UnionType) or typing.get_origin(kind) is typing.Union:
+        kind = typing.get_args(kind)[0]
+    if isinstance(stored, tuple | list):
+        return tuple(unpack((*typing.get_args(kind), Any)[0], item) for item in stored)
+    if not isinstance(stored, dict):  # a memory map of a stored array is read-only
+        return for_kernels(stored, stored.dtype) if getattr(stored, "ndim", 0) else stored
+    if "indptr" in stored:
+        x = Compressed(**{name: unpack(Any, part) for name, part in stored.items()})
+        return x.to_scipy() if kind is sparse.csr_array else x
+    record = kind(**{name: unpack(_fields(kind)[name], part) for name, part in stored.items()})
+    return record.part(0) if kind is Rows else record

@@ -1,0 +1,172 @@
+"""Choosing the penalty's strength: AICc along the path, at a price that new rows correct."""
+
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_jax.estimators._solver import Penalty
+from radar_jax.estimators._stream import penalty as penalties
+from radar_jax.estimators._stream.penalty import TINY, Annealed, Errors
+from radar_jax.estimators._stream.quadratic import Quadratic
+from radar_jax.estimators._stream.settings import Settings
+from radar_jax.estimators._stream.summary import Summary
+
+Array = np.ndarray
+_PRICE, _PRICE_PRECISION = 2.0, 4.0  # Akaike's, and how firmly it is held before it is measured
+_LEAST_PRICE = {True: 1.5, False: 0.8}  # for a regression, and for labels, whose loss saturates
+_PRICE_MEMORY = 0.5  # the share of the evidence that is kept from one measurement to the next
+_PRICE_ERROR = 0.1  # that no number of rows removes
+_CROWDING = 0.5  # of AICc's correction, for a noise that need not be estimated
+_STRIDE = 0.75  # between the strengths on the path
+_PATIENCE = 10.0  # by which the criterion may trail its best, where steps are cheap
+_TOLERANCE = 0.02  # of the threshold
+_TURNS, _SETTLED = 8, 0.02  # at one strength, until this much is left for each degree of freedom
+_WEAKEST = 1e-7
+_FLAT = 0.5  # of the criterion
+_CRITERION = operator.attrgetter("criterion")
+
+
+class Candidate(NamedTuple):
+    point: Summary
+    strength: float
+    freedom: Array  # each output's degrees of freedom
+    noise: Array
+    misfit: float
+    criterion: float
+
+
+class Probe(NamedTuple):
+    """A step from the model toward a lower penalty, for the next block to judge."""
+
+    change: Array
+    gain: float  # in the misfit of the rows that it was fitted to
+    freedom: float  # that it adds
+    noise: Array
+
+
+class Price(NamedTuple):
+    """What a degree of freedom adds to the misfit of new rows: 2 in theory, and then measured."""
+
+    total: float = 0.0
+    precision: float = 0.0
+
+    def value(self, settings: Settings) -> float:
+        mean = (_PRICE_PRECISION * _PRICE + self.total) / (_PRICE_PRECISION + self.precision)
+        return max(mean, _LEAST_PRICE[settings.loss.is_regression]) * settings.strictness**2
+
+    def after(self, probe: Probe, gains: Array, times: float) -> "Price":
+        """`gains` are the probe's on each new row. It was fitted to so many `times` as many."""
+        variance = (times**2 + times) * float(gains @ gains)
+        if not 0 < variance < np.inf:
+            return self
+        # The number of columns that entered is itself a matter of chance.
+        precision = 1 / ((variance / probe.freedom + _PRICE**2) / probe.freedom + _PRICE_ERROR**2)
+        measured = (probe.gain - times * float(gains.sum())) / probe.freedom
+        total = _PRICE_MEMORY * self.total + precision * measured
+        return Price(total, _PRICE_MEMORY * self.precision + precision)
+
+
+class Search:
+    def __init__(
+        self, quadratic: Quadratic, settings: Settings, errors: Errors, price: Price
+    ) -> None:
+        self.quadratic, self.errors, self.price = quadratic, errors, price.value(settings)
+        self.family, structure = Annealed(quadratic.start, settings, errors), settings.structure
+        self.highest = errors.clear / max(structure.l1_ratio, errors.rows.max() ** -0.5)
+        self.lowest, self.centred = _WEAKEST, settings.fit_intercept
+        if (factor := structure.penalty_factor) is not None and factor.any():
+            # A tiny strength would override the preference that the factors express.
+            self.lowest = min(_WEAKEST * (factor.max() / np.median(factor[factor > 0])) ** 2, 0.1)
+        # Evening out equal columns, or the members of a group, gains very little.
+        is_even = structure.l1_ratio < 1 or self.family.blocks is not None
+        self.tolerance = _TOLERANCE ** (1 + is_even) * self.family.root
+        self.visited: list[Candidate] = []
+
+    def at(self, strength: float) -> Candidate:
+        latest = self._judged(self.quadratic.start, min(strength, self.highest), 0.0)
+        return self._settled(self._step(latest, latest.strength))
+
+    def best(self, first: Candidate) -> Candidate:
+        """Walk down the path, and then up from the best so far."""
+        cells = self.quadratic.cells
+        is_whole, self.lowest = cells.chosen is None, max(self.lowest, cells.reach * first.strength)
+        patience, self.visited = _PATIENCE * is_whole, [first]
+        best = self._walk(first, _STRIDE, patience)
+        if is_whole and self.errors.rows.min() > 2 * first.point.coef.shape[1]:
+            # Nearly collinear columns may pay only after every idle one has entered.
+            best = min(best, self._step(best, self.lowest), key=_CRITERION)
+        if best is first or is_whole:
+            best = self._walk(best, 1 / _STRIDE, patience)
+        return best if best is first else min(self._settled(best), best, key=_CRITERION)
+
+    def probe(self, best: Candidate) -> Probe | None:
+        """The nearest candidate below the best that has a larger model."""
+        for lower in sorted(self.visited, key=lambda each: -each.strength):
+            freedom = float((lower.freedom - best.freedom).sum())
+            if lower.strength < best.strength and freedom >= 1:
+                change = self.quadratic.cells.spread(lower.point.coef - best.point.coef)
+                return Probe(change, best.misfit - lower.misfit, freedom, best.noise)
+        return None
+
+    def _walk(self, best: Candidate, ratio: float, patience: float) -> Candidate:
+        latest, stride = best, ratio
+        while latest.criterion <= best.criterion + max(patience, _FLAT):
+            strength = min(max(latest.strength * stride, self.lowest), self.highest)
+            if strength == latest.strength:
+                break
+            before, latest = latest, self._step(latest, strength)
+            self.visited.append(latest)
+            stride = stride * ratio if abs(latest.criterion - before.criterion) < _FLAT else ratio
+            if latest.criterion < best.criterion + (0.01 if ratio > 1 else -0.01):
+                best = latest
+        return best
+
+    def _settled(self, latest: Candidate) -> Candidate:
+        """The noise and the penalty follow the model, so solve again while that would gain much."""
+        for _ in range(_TURNS):
+            penalty, point = self._penalty(latest, latest.strength), latest.point
+            gain = _left_to_gain(point, penalty) @ (1 / latest.noise) / min(latest.strength, 1)
+            if gain < _FLAT + _SETTLED * latest.freedom.sum():
+                break
+            latest = self._step(latest, latest.strength, penalty)
+        return latest
+
+    def _penalty(self, latest: Candidate, strength: float) -> Penalty:
+        return self.family.at(latest.point, latest.noise, strength, latest.strength)
+
+    def _step(
+        self, latest: Candidate, strength: float, penalty: Penalty | None = None
+    ) -> Candidate:
+        penalty = penalty or self._penalty(latest, strength)
+        tolerance = (min(strength, 1) * np.sqrt(latest.noise))[:, None] * self.tolerance
+        point = self.quadratic.improved(latest.point, penalty, tolerance)
+        return self._judged(point, strength, penalty.l2)
+
+    def _judged(self, point: Summary, strength: float, ridge: Array | float) -> Candidate:
+        shares = point.diagonal / (point.diagonal + ridge + TINY)
+        freedom, rows = np.vecdot(shares, point.coef != 0) + self.centred, self.errors.rows
+        spare = rows - (1 if self.errors.is_squared else _CROWDING) * freedom - 1
+        cost = self.price * rows @ (freedom / np.maximum(spare, 1e-3))
+        misfit, noise = self.errors.misfit(point), self.errors.noise(point, freedom)
+        return Candidate(point, strength, freedom, noise, misfit, misfit + float(cost))
+
+
+def solve_fixed(quadratic: Quadratic, settings: Settings, tol: float) -> Summary:
+    """The minimum under the user's `alpha`."""
+    point = quadratic.start
+    assert settings.alpha is not None
+    penalty, noise = penalties.fixed(point, settings), penalties.squares(point) / point.rows
+    error = np.sqrt(point.diagonal * noise[:, None])
+    tolerance = tol * np.minimum(settings.alpha * point.weight[:, None], error) + 1e-11 * error
+    for _ in range(_TURNS):
+        point = quadratic.improved(point, penalty, tolerance)
+        if point.is_whole or _left_to_gain(point, penalty) @ (1 / noise) < _FLAT:
+            break
+    return point
+
+
+def _left_to_gain(point: Summary, penalty: Penalty) -> Array:
+    """For each output, the fall in `squares` if every cell could be corrected on its own."""
+    violation = np.nan_to_num(penalty.violation(point.coef, -point.pull)).clip(0)
+    return np.asarray(np.vecdot(violation, violation / (point.diagonal + penalty.l2 + TINY)))

@@ -1,0 +1,132 @@
+"""A block's loss, and the quadratic that stands in for it at the latest model."""
+
+import numpy as np
+
+from radar_jax.estimators._losses import Loss
+from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._stream import expansion
+from radar_jax.estimators._stream.block import Block, DenseBlock, SparseBlock
+from radar_jax.estimators._stream.cells import Cells, largest_working
+from radar_jax.estimators._stream.summary import Summary, add_outer
+
+Array = np.ndarray
+_FORETOLD = 0.01  # of the loss: the most by which a quadratic may misjudge a step
+_HALVINGS = 30
+
+
+class Window:
+    """`own` is the quadratic, without cross terms. `model` has been given the block's columns."""
+
+    def __init__(self, rows: Rows, loss: Loss, model: Summary, *, centred: bool) -> None:
+        self.rows, self.loss, self.centred = rows, loss, centred
+        self.targets = np.ascontiguousarray(rows.targets.T)
+        self.block: Block
+        for precise in (rows.x.shape[1] <= largest_working(len(self.targets)), True):
+            if rows.is_sparse:
+                self.block = SparseBlock(rows, model.columns, centred=centred)
+            else:
+                self.block = DenseBlock(rows, centred=centred, precise=precise)
+            self.model: Summary = model.on(self.block.columns)
+            self.move_to(self.model)
+            if np.isfinite(self.own.diagonal).all():
+                break
+
+    def scores_of(self, model: Summary) -> Array:
+        at_origin = model.score_at(self.block.origin)[:, None]
+        return np.asarray(self.block.scores(model.coef) + at_origin)
+
+    def level_of(self, scores: Array) -> Array:
+        return np.asarray(np.vecdot(self.h, scores) / self.own.total)
+
+    def losses(self, scores: Array) -> Array:
+        return np.asarray(self.loss.value(scores.T, self.targets.T) * self.rows.weights)
+
+    def gains(self, model: Summary, change: Array, noise: Array) -> Array:
+        """What each row's misfit would fall by, if an earlier model changed so."""
+        step = model._replace(coef=change, level=np.zeros(len(change))).on(self.block.columns)
+        moves = self.scores_of(step)
+        return np.asarray((1 / noise) @ (moves * (2 * self.r - self.h * moves)))
+
+    def expand(self, scores: Array) -> tuple[Array, Array]:
+        r, h = expansion.expand(self.loss, scores, self.targets)
+        self.scores, self.r, self.h = scores, r * self.rows.weights, h * self.rows.weights
+        return self.r, self.h
+
+    def move_to(self, model: Summary, scores: Array | None = None) -> None:
+        """Expand the loss at this model."""
+        block, (_, _, weights, counts) = self.block, self.rows
+        r, h = self.expand(self.scores_of(model) if scores is None else scores)
+        self.row_losses = self.losses(self.scores)
+        total = h.sum(axis=1)
+        lift = self.centred * r.sum(axis=1) / total  # the intercept's own step
+        r = r - h * lift[:, None]
+        first, second, pull = block.moments(h, r)
+        self.offset = offset = first * (self.centred / total)[:, None]
+        is_unscaled = self.loss.name in ("huber", "poisson")
+        self.own = Summary(
+            block.columns,
+            rows=float(counts.sum()),
+            presence=block.presence,
+            weight=np.full(len(h), weights.sum()),
+            total=total,
+            variance=np.vecdot(r, r / counts) if is_unscaled else h @ (weights / counts),
+            squares=np.vecdot(r, r / h),
+            level=model.score_at(block.origin) + np.vecdot(offset, model.coef) + lift,
+            coef=model.coef,
+            pull=pull,
+            mean=block.origin + offset,
+            diagonal=np.maximum(second - first * offset, 0),
+            working=model.working[:, :0],
+            gram=model.gram[:, :0, :0],
+        )
+
+    def with_gram(self, cells: Cells) -> Summary:
+        """The quadratic on some cells."""
+        working = cells.working
+        own = self.own._replace(working=working, gram=self.block.grams(working, self.h))
+        add_outer(own.gram, -own.total, self.offset[own.members])
+        own = cells.of(own._replace(diagonal=own.diagonal.copy()))
+        diagonal = np.einsum("kii->ki", own.gram)
+        own.diagonal[:, : working.shape[1]] = diagonal[:] = diagonal.clip(0)
+        return own
+
+    def step(self, start: Summary, coef: Array, size: float) -> tuple[Summary, Array, bool]:
+        """Go toward `coef` as far as lowers the loss. `size` is the step's square in the curvature.
+
+        Returns the model there, the scores' moves, and whether the quadratic foretold their gain.
+        """
+        model = start._replace(coef=coef)
+        moves = self.scores_of(model) - self.scores
+        if self.loss.name == "squared_error":
+            return model, moves, True
+        slope, bend = np.vdot(self.r, moves), np.vdot(self.h, moves**2)
+        before, length = self.row_losses.sum(), 1.0
+        for _ in range(_HALVINGS):
+            after = self.losses(self.scores + length * moves).sum()
+            error = after - before + length * (slope - length * bend / 2)
+            # The quadratic and the penalty together promise at least this, but for the tenth.
+            if error <= 0.9 * length * (1 - length / 2) * max(size, bend) + 1e-12 * before:
+                break
+            length /= 2
+        if length == 1:
+            chance = (start.variance / start.total).mean() / 2
+            return (
+                model,
+                moves,
+                abs(error) <= _FORETOLD * after * start.rows / self.own.rows + chance,
+            )
+        coef, moves = start.coef + length * (coef - start.coef), length * moves
+        level = self.level_of(self.scores + moves) + np.vecdot(start.mean - self.own.mean, coef)
+        return start._replace(coef=coef, level=self.centred * level), moves, False
+
+    def explained(self, whole: Summary, past: Summary, coef: Array, moves: Array) -> Array:
+        """The pull that this block and the past lose when the model moves to `coef`."""
+        change, origin = coef - whole.coef, self.block.origin
+        if self.centred:  # the intercept's own step is not part of it
+            level = np.vecdot(self.own.mean - whole.mean, change)
+            moves = moves + (level - self.level_of(moves))[:, None]
+        lost = self.block.pull(self.h * moves)
+        if past.rows:
+            behind = past.total * np.vecdot(past.mean - whole.mean, change)
+            lost += past.times(change) + behind[:, None] * (past.mean - origin)
+        return lost
