@@ -1,6 +1,6 @@
 """`python -m radar_jax` is the `radar-jax` command."""
 
-from radar_jax._command import main
+from radar_jax._command import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run()

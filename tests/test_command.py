@@ -93,7 +93,7 @@ def test_an_error_is_one_line(run, words, cause):
     [
         (("--help",), {"jax", "numpy", "pyarrow"}),
         (("predict", "m", "homes.csv"), {"jax", "sklearn", "numba", "dask"}),
-        ((*FIT, "--stream", "--infer", "price"), {"dask", "matplotlib"}),
+        ((*FIT, "--stream", "--infer", "price"), {"jax", "dask", "matplotlib"}),
     ],
 )
 def test_nothing_needless_is_imported(run, words, absent):

@@ -284,3 +284,9 @@ def test_other_files_are_refused(change, cause, tmp_path):
     (tmp_path / "model").write_text(change((FIXTURE / "rent.radar").read_text()))
     with pytest.raises(ValueError, match=cause):
         tables.load(tmp_path / "model")
+
+
+def test_rows_may_stand_for_counts():
+    cells = pd.DataFrame({"arm": [*"aabb"], "won": [0, 1, 0, 1], "n": [9000, 1000, 8000, 2000]})
+    model = tables.fit(cells, "won", weight="n", weights_are_counts=True)
+    assert model.predict(cells)["p_1"].tolist() == pytest.approx([0.1, 0.1, 0.2, 0.2], abs=0.01)

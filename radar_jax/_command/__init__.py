@@ -1,5 +1,6 @@
 """The `radar-jax` command: arguments and printing over `radar_jax.tables`."""
 
+import gc
 import logging
 import os
 import sys
@@ -14,6 +15,18 @@ class _Printer(logging.Handler):
             print(printable(record.getMessage()), flush=True)
         else:
             print(f"warning: {printable(record.getMessage())}", file=sys.stderr)
+
+
+def run() -> None:
+    """The command as a process of its own, whose interpreter it may tune."""
+    # Imports make a million objects that last, and searching them for cycles takes half a second.
+    gc.set_threshold(200_000)
+    sys.setswitchinterval(
+        0.0005
+    )  # the reader and the learner each need the lock often, and briefly
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

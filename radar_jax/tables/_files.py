@@ -73,7 +73,9 @@ class Origin:
     def piece(self, number: int) -> Piece:
         raise NotImplementedError
 
-    def parse(self, pieces: list[Piece], places: list[int], notes: set[str]) -> list[pa.Array]:
+    def parse(
+        self, pieces: list[Piece], places: list[int], numbers: list[int], notes: set[str]
+    ) -> list[pa.Array]:
         table = pa.concat_tables(piece.data.select(places) for piece in pieces)
         return [plain(column) for column in table.columns]
 
@@ -276,16 +278,19 @@ class Text(Origin):
             return found.end()
         if end < self.size:
             for piece in self.pieces(0):  # a reader that starts at the top can name the fault
-                self.parse([piece], [0], set())
+                self.parse([piece], [0], [], set())
             raise ValueError(f"{self.name}: its quotes hide where rows begin. Pipe it in instead.")
         return self.size
 
-    def parse(self, pieces: list[Piece], places: list[int], notes: set[str]) -> list[pa.Array]:
+    def parse(
+        self, pieces: list[Piece], places: list[int], numbers: list[int], notes: set[str]
+    ) -> list[pa.Array]:
         data, is_western = to_utf8(b"".join(piece.data for piece in pieces))
         if is_western:
             notes.add(f"{self.name} is not UTF-8, and is read as Windows-1252. See --encoding.")
         try:
-            return list(self.layout.parse(data or b"\n", places))
+            has_points = (self.reading.decimal or self.decimal) == "."
+            return list(self.layout.parse(data or b"\n", places, numbers * has_points))
         except (ValueError, OverflowError) as error:
             for piece in pieces:
                 if fault := self.layout.fault(to_utf8(piece.data)[0]):

@@ -130,6 +130,7 @@ def fit(
     with contextlib.ExitStack() as stack:
         run = _Run(source, options, stack, model, checkpoint, resume, progress)
         cluster = stack.enter_context(_passes.connect(workers, scheduler)) if has_cluster else None
+        source.client = cluster[0] if cluster else None
         run.survey(has_cluster or stream, cluster)
         content = run.learn()
     result = Model(content)
@@ -202,8 +203,11 @@ class _Run:
             del head
             source.spool(self.stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
             self.plan = Plan.of(self._sample([]), self.options)
+        cells = self.plan.rows.size * len(self.plan.task.names)
         self.runner: Any = (
-            _passes.Cluster(source, *cluster, self.is_sorted) if cluster else _passes.Local(source)
+            _passes.Cluster(source, *cluster, self.is_sorted)
+            if cluster
+            else _passes.Local(source, cells)
         )
 
     def _sample(self, head: list[Piece]) -> list[Piece]:
@@ -280,7 +284,7 @@ class _Run:
     def _lane(self) -> Lane:
         encoder = self.plan.encoder(is_whole=self.is_whole)
         encoder.is_shared = self.runner.lanes > 1
-        return Lane(self.plan.task, encoder, self.plan.estimator())
+        return Lane(self.plan.task, encoder, self.plan.settings())
 
     def _fit_whole(self) -> Lane:
         lane, task = self._lane(), self.plan.task
@@ -288,6 +292,7 @@ class _Run:
         if len(batch.y) < 2:
             raise ValueError(f"{len(batch.y)} rows have a target and a weight, and two are needed.")
         log.info(f"Fitting {len(batch.y):,} rows in memory.")
+        lane.begin()
 
         def fitted(estimator: Any, rows: Batch) -> Any:
             x = rows.x.toarray() if 3 * rows.x.nnz > np.prod(rows.x.shape) else rows.x

@@ -51,8 +51,8 @@ class Task:
     classes: list[str]
     weight: Column | None
 
-    def rows(self, pieces: Iterable[Piece]) -> Rows:
-        rows = Rows(pieces, self.names)
+    def rows(self, pieces: Iterable[Piece], known: Iterable[Column] = ()) -> Rows:
+        rows = Rows(pieces, self.names, [each.name for each in known if each.kind == "number"])
         rows.drop_totals()
         return rows
 
@@ -139,7 +139,8 @@ class Lane:
 
     task: Task
     encoder: Encoder
-    estimator: Any
+    settings: dict[str, Any]
+    estimator: Any = None
     done: int = 0
     rows: int = 0
     skipped: int = 0
@@ -150,8 +151,17 @@ class Lane:
     moments: Any = 0
     notes: set[str] = dataclasses.field(default_factory=set)
 
+    def begin(self) -> None:
+        """Make the estimator, as late as possible: its import takes a second."""
+        from radar_jax.estimators import RadarClassifier, RadarRegressor
+
+        if self.estimator is None:
+            kind: Any = RadarClassifier if self.task.classes else RadarRegressor
+            self.estimator = kind(random_state=0, **self.settings)
+
     def prepare(self, pieces: list[Piece]) -> Batch:
-        return self.task.batch(self.task.rows(pieces), self.encoder)
+        rows = self.task.rows(pieces, [self.task.target, *self.encoder.columns])
+        return self.task.batch(rows, self.encoder)
 
     def learn(self, batch: Batch) -> None:
         self.skipped += batch.skipped

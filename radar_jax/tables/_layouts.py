@@ -1,5 +1,6 @@
 """How a text file holds its table: where rows begin, and how a run of them is parsed."""
 
+import contextlib
 import dataclasses
 import itertools
 import re
@@ -90,7 +91,8 @@ class Delimited:
     def _is_blank(self, record: bytes) -> bool:
         return not record.strip() and record.count(self.separator) != len(self.names) - 1
 
-    def parse(self, data: bytes, places: Sequence[int]) -> list[pa.Array]:
+    def parse(self, data: bytes, places: Sequence[int], numbers: Sequence[int]) -> list[pa.Array]:
+        """Columns of text. Those in `numbers` come as numbers if all are plain, which is faster."""
         if not self.is_whole(data):
             raise ValueError("a quote is not closed")
         if (
@@ -100,7 +102,14 @@ class Delimited:
         if self.has_quotes and b'"' in data and b' "' in data:  # pyarrow would keep these quotes
             opening = rb"(?<![^%s\n]) *(%s)" % (self.separator, _QUOTED)
             data = re.sub(opening, rb"\1", data) if self._has_padded_quotes(data) else data
+        if numbers:
+            with contextlib.suppress(pa.ArrowInvalid):
+                return self._read(data, places, numbers)
+        return self._read(data, places, ())
+
+    def _read(self, data: bytes, places: Sequence[int], numbers: Sequence[int]) -> list[pa.Array]:
         names = [str(place) for place in range(len(self.names))]
+        kinds = dict.fromkeys(names, pa.string()) | {names[n]: pa.float64() for n in numbers}
         table = csv.read_csv(
             pa.py_buffer(data),
             csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
@@ -113,8 +122,8 @@ class Delimited:
             ),
             csv.ConvertOptions(
                 check_utf8=False,
-                column_types=dict.fromkeys(names, pa.string()),
-                include_columns=[names[place] for place in places or [0]],
+                column_types=kinds,
+                include_columns=[names[place] for place in places],
                 null_values=["", "NA"],
                 strings_can_be_null=True,
             ),
@@ -151,7 +160,7 @@ class Svmlight:
     def rows(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         return ((row.start(), row[0]) for row in re.finditer(rb"(?m)^[ \t]*[^#\s].*", data))
 
-    def parse(self, data: bytes, places: Sequence[int]) -> list[pa.Array]:
+    def parse(self, data: bytes, places: Sequence[int], numbers: Sequence[int]) -> list[pa.Array]:
         from radar_jax.tables import svmlight
 
         x, y = svmlight._load(data)

@@ -1,18 +1,22 @@
 """Running a pass, in this process or on a Dask cluster."""
 
+import collections
 import contextlib
 import copy
 import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from radar_jax.tables._columns import MOST_CLASSES
 from radar_jax.tables._lane import Batch, Lane, Task
 from radar_jax.tables._source import Source
 
+_CELLS_AHEAD = 2**24  # of twelve bytes each
 _PATIENCE = 30  # seconds, for a scheduler to answer and to have a worker
 
 # Is told the rows learned so far, and given a function that fetches the lanes for a checkpoint.
@@ -20,12 +24,12 @@ Watcher = Callable[[int, Callable[[], list[Lane]]], None]
 
 
 class Local:
-    """One lane, whose next batch is parsed in a second thread."""
+    """One lane. A second thread parses the next batches, also while the estimators load."""
 
     lanes = 1
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, cells: int) -> None:
+        self.source, self.ahead = source, min(max(_CELLS_AHEAD // cells, 1), 8)
 
     def labels(self, task: Task) -> set[str]:
         return task.labels(self.source.batches(), MOST_CLASSES)
@@ -39,16 +43,22 @@ class Local:
         )
 
         def settled() -> list[Lane]:
-            ahead.exception()  # the vocabulary must hold still
+            wait(ahead)  # the vocabulary must hold still
             return lanes
 
-        with ThreadPoolExecutor(1) as reader:
-            ahead = reader.submit(next, batches, None)
-            while batch := ahead.result():
-                ahead = reader.submit(next, batches, None)
-                lane.learn(batch)
-                lane.done += 1
-                watch(lane.rows, settled)
+        reader = ThreadPoolExecutor(1)
+        try:
+            ahead = collections.deque(reader.submit(next, batches, None) for _ in range(self.ahead))
+            lane.begin()
+            # BLAS's idle threads would spin on the reader's core.
+            with threadpool_limits(1, "blas"):
+                while batch := ahead.popleft().result():
+                    ahead.append(reader.submit(next, batches, None))
+                    lane.learn(batch)
+                    lane.done += 1
+                    watch(lane.rows, settled)
+        finally:
+            reader.shutdown(cancel_futures=True)
         return lanes
 
 
@@ -101,6 +111,7 @@ class Cluster:
 
         for place in range(self.lanes):
             go_on(place)
+        copy.copy(lanes[0]).begin()  # load the estimators for `merge`, while there is time
         for count in waiting:
             place, latest[place] = running.pop(count.key)
             rows[place] = _outcome(count.result())
@@ -119,6 +130,7 @@ def _sealed(value: Any) -> Any:
 # A fault in the user's data is returned, since Dask would print a traceback for one that is raised.
 def _advance(lane: Lane, leg: Any, *data: Any) -> Lane | ValueError:
     lane = copy.deepcopy(lane)  # a task may run again, so its input must stay as it is
+    lane.begin()
     try:
         for batch in leg(*data):
             lane.learn(batch if isinstance(batch, Batch) else lane.prepare(batch))
@@ -180,5 +192,4 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
             client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
             stack.enter_context(client)
         client.wait_for_workers(1, timeout=_PATIENCE)
-        stack.enter_context(dask.config.set(scheduler=client))  # for a collection's sample
         yield client, workers or sum(client.nthreads().values())

@@ -192,13 +192,9 @@ class Plan:
             )
         self.inferred |= {(column.name, part, each): (own[each], against) for each in levels}
 
-    def estimator(self) -> Any:
-        from radar_jax.estimators import RadarClassifier, RadarRegressor
-
-        settings = {"weights_are_counts": True} if self.options.weights_are_counts else {}
+    def settings(self) -> dict[str, Any]:
         infer = [slot for slot, _ in self.inferred.values()] or None
-        kind: Any = RadarClassifier if self.task.classes else RadarRegressor
-        return kind(infer=infer, random_state=0, **settings)
+        return {"infer": infer, "weights_are_counts": self.options.weights_are_counts}
 
     def unused(self, origins: Sequence[Origin]) -> set[str]:
         """The first file gives the columns, so a note for the first that has more."""

@@ -51,7 +51,7 @@ def _terms(plan: Plan, lanes: list[Lane], notes: set[str]) -> tuple[list[float],
     from radar_jax import estimators
 
     streams = [lane.estimator for lane in lanes]
-    estimator = estimators.merge(streams) if len(lanes) > 1 else streams[0]  # type: ignore[attr-defined]
+    estimator = estimators.merge(streams) if len(lanes) > 1 else streams[0]
     coef, intercept = np.atleast_2d(estimator.coef_), np.array(estimator.intercept_, ndmin=1)
     intervals = _intervals(plan, estimator, notes)
     is_wanted: Any = coef.any(axis=0)

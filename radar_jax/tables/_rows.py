@@ -54,7 +54,11 @@ class Part(NamedTuple):
 
 
 class Rows:
-    def __init__(self, pieces: Iterable[Piece], names: Sequence[str]) -> None:
+    def __init__(
+        self, pieces: Iterable[Piece], names: Sequence[str], numeric: Collection[str] = ()
+    ) -> None:
+        """`numeric` are the columns that will be asked for only as numbers."""
+        self.numeric = set(numeric)
         self.notes: set[str] = set()
         self.names = names
         self.skipped = 0  # rows that were left out for want of a target
@@ -67,7 +71,9 @@ class Rows:
         places = find(self.names, known, origin.name)
         # The first column is always read, since it may label a row as a total.
         own = sorted({0, *(place for place in places if place < len(origin.names))})
-        parsed = dict(zip(own, origin.parse(pieces, own, self.notes), strict=True))
+        pairs = zip(self.names, places, strict=True)
+        numeric = [place for name, place in pairs if name in self.numeric and place <= own[-1]]
+        parsed = dict(zip(own, origin.parse(pieces, own, numeric, self.notes), strict=True))
         size = len(parsed[own[0]])
         for place in set(places) - set(own):
             parsed[place] = pa.repeat(origin.constants[known[place]], size)

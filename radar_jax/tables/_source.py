@@ -68,9 +68,9 @@ def _compact(piece: Piece) -> Piece:
     return piece._replace(data=pa.table(columns, piece.data.column_names))
 
 
-def mixed(pieces: Any, share: slice = slice(None), lanes: int = 1) -> Batches:
+def mixed(pieces: Any, share: slice = slice(None), count: int = 0) -> Batches:
     """Batches that each take evenly spaced pieces from the whole length of the data."""
-    count = _batch_count(pieces, lanes)
+    count = count or _batch_count(pieces, 1)
     for first in np.random.default_rng(0).permutation(count)[share].tolist():
         yield [pieces[number] for number in range(first, len(pieces), count)]
 
@@ -128,6 +128,7 @@ class Source:
     ) -> None:
         self.reading = Reading(wanted, encoding, decimal, PIECE)
         self.notes: set[str] = set()
+        self.client: Any = None  # computes a Dask collection's partitions, in place of the default
         self.origins: list[Origin] = []
         self.partitions = partitions(data) if is_dask(data) else []
         self._frames: Iterator[Origin] | None = None
@@ -151,7 +152,10 @@ class Source:
     def _units(self) -> Iterable[tuple[Origin, int]]:
         if self.partitions:
             parts = enumerate(self.partitions)
-            return ((Frame(p.compute(), self.reading, f"partition {n}"), 0) for n, p in parts)
+            return (
+                (Frame(p.compute(scheduler=self.client), self.reading, f"partition {n}"), 0)
+                for n, p in parts
+            )
         return ((o, unit) for o in self._frames or self.origins for unit in range(o.units))
 
     @staticmethod
@@ -197,7 +201,7 @@ class Source:
                 [slice(s + lane, s + step, lanes) for s in range(0, count, step)]
                 for lane in range(lanes)
             ]
-            return [[self._mixed_leg(share, lanes) for share in each] for each in shares]
+            return [[self._mixed_leg(share, count) for share in each] for each in shares]
         units = list(self._units())
         if is_sorted or len(units) < 4 * lanes:
             stripes = [slice(lane, None, lanes) for lane in range(lanes)]
@@ -208,10 +212,10 @@ class Source:
         ]
         return [[(call,) for call in calls[lane::lanes]] for lane in range(lanes)]
 
-    def _mixed_leg(self, share: slice, lanes: int) -> tuple[Any, ...]:
+    def _mixed_leg(self, share: slice, count: int) -> tuple[Any, ...]:
         if not any(isinstance(origin, Frame) for origin in self.origins):
-            return (functools.partial(mixed, self.indexed, share, lanes),)
-        batches = [list(map(_compact, batch)) for batch in mixed(self.indexed, share, lanes)]
+            return (functools.partial(mixed, self.indexed, share, count),)
+        batches = [list(map(_compact, batch)) for batch in mixed(self.indexed, share, count)]
         return (functools.partial(iter, batches),)
 
 

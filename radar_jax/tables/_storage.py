@@ -105,9 +105,10 @@ def unpack(value: Any) -> Any:
 def pack_lane(lane: Any) -> Any:
     """All but what the options and the sample decide, which a resumed run decides again."""
     state = {field.name: getattr(lane, field.name) for field in dataclasses.fields(lane)}
-    del state["task"], state["encoder"]
+    del state["task"], state["encoder"], state["settings"]
     state["vocabularies"] = [vars(each) for each in lane.encoder.vocabularies]
-    state |= {"estimator": lane.estimator.__getstate__(), "notes": sorted(lane.notes)}
+    state["estimator"] = lane.estimator.__getstate__() if lane.rows else None
+    state["notes"] = sorted(lane.notes)
     return pack(state)
 
 
@@ -117,8 +118,9 @@ def unpack_lane(stored: Any, fresh: Any) -> Any:
         fresh.encoder.vocabularies, state.pop("vocabularies"), strict=True
     ):
         vars(vocabulary).update(fields)
-    estimator = object.__new__(type(fresh.estimator))
-    estimator.__setstate__(state["estimator"])
-    return dataclasses.replace(
-        fresh, **state | {"estimator": estimator, "notes": set(state["notes"])}
-    )
+    if state["rows"]:
+        fresh.begin()
+        estimator = object.__new__(type(fresh.estimator))
+        estimator.__setstate__(state["estimator"])
+        state["estimator"] = estimator
+    return dataclasses.replace(fresh, **state | {"notes": set(state["notes"])})
