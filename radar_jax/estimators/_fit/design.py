@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._matrix import Matrix, blocks
 from radar_jax.estimators._solver import Csc
 
@@ -25,13 +26,16 @@ class Cells(NamedTuple):
     places: Array
     outputs: Array
     features: Array
+    order: Array  # by feature, so that a column is read while it is in the cache
     runs: list[slice]  # each output's
 
     @staticmethod
     def at(places: Array, shape: tuple[int, ...]) -> "Cells":
         outputs, features = np.divmod(places, shape[1])
         ends = outputs.searchsorted(np.arange(shape[0] + 1)).tolist()
-        return Cells(places, outputs, features, list(map(slice, ends, ends[1:])))
+        return Cells(
+            places, outputs, features, features.argsort(), list(map(slice, ends, ends[1:]))
+        )
 
 
 class Dense:
@@ -87,17 +91,21 @@ class Dense:
 
     def scores(self, cells: Cells, weights: Array) -> Array:
         """`times`, for weights on held cells."""
-        places = cells.features if self.held is None else self.slots[cells.features]
-        spread = np.zeros((len(cells.runs), self.shape[1] if self.held is None else self.count))
-        spread[cells.outputs, places] = weights
-        return self.times(spread) if self.held is None else spread @ self.held[: self.count]
+        if self.held is None:
+            spread = np.zeros((len(cells.runs), self.shape[1]))
+            spread.put(cells.places, weights)
+            return self.times(spread)
+        scores = np.zeros((len(cells.runs), self.shape[0]))
+        _add_columns(self.held, self.slots, *cells[1:4], weights, scores)
+        return scores
 
     def pull_on(self, cells: Cells, vectors: Array) -> Array:
         """`pull`, for held cells."""
         if self.held is None:
             return np.asarray(self.pull(vectors).take(cells.places))
-        pulls = vectors @ self.held[: self.count].T
-        return np.asarray(pulls[cells.outputs, self.slots[cells.features]])
+        pulls = np.empty(len(cells.places))
+        _column_products(self.held, self.slots, *cells[1:4], np.ascontiguousarray(vectors), pulls)
+        return pulls
 
     def moments(self, features: Array, weights: Array) -> tuple[Array, Array]:
         """The weighted sums of some columns' products, and of the columns."""
@@ -110,6 +118,13 @@ class Dense:
             products += block @ block.T
             sums += block @ roots
         return products, sums
+
+    def squares(self, features: Array, weights: Array) -> Array:
+        """The diagonal of those products."""
+        parts = np.array_split(
+            np.arange(len(weights)), 1 + len(weights) * len(features) // _BLOCK_CELLS
+        )
+        return np.asarray(sum(self._block(features, rows) ** 2 @ weights[rows] for rows in parts))
 
     def has_few_products(self) -> bool:
         return self.shape[1] <= MOST_COLUMNS
@@ -209,3 +224,24 @@ def standardised(x: Matrix, rows: Array, centre: Array, factor: Array) -> tuple[
         x = x - sparse.csc_array(np.ones((len(rows), 1))) @ sparse.csc_array(centre[None])
     values = x.data * np.repeat(factor, np.diff(x.indptr))
     return Sparse(sparse.csc_array((values, x.indices, x.indptr), shape=x.shape)), centre
+
+
+@kernel
+def _add_columns(
+    held: Array, slots: Array, outputs: Array, features: Array, order: Array, w: Array, out: Array
+) -> None:
+    for cell in order:
+        output, slot, weight = outputs[cell], slots[features[cell]], w[cell]
+        for row in range(held.shape[1] if weight != 0 else 0):
+            out[output, row] += weight * held[slot, row]
+
+
+@kernel
+def _column_products(
+    held: Array, slots: Array, outputs: Array, features: Array, order: Array, v: Array, out: Array
+) -> None:
+    for cell in order:
+        output, slot, total = outputs[cell], slots[features[cell]], 0.0
+        for row in range(held.shape[1]):
+            total += v[output, row] * held[slot, row]
+        out[cell] = total

@@ -12,6 +12,7 @@ from radar_jax.estimators._solver import Columns, Gram, Hessian
 Array = np.ndarray
 _TINY = 1e-100  # stands in for a curvature of zero, whose gradient is zero too
 _ROUNDING = 16 * np.finfo(float).eps  # added to a diagonal, so that none is left indefinite
+_FEWEST_THINNED, _ROWS_A_COLUMN = 64, 4  # where a sample of the rows pays, and is enough
 _MOST_GRAM_COLUMNS = 1024  # beyond, only if the matrix is not much larger than its columns
 
 
@@ -28,7 +29,7 @@ class Curvature(NamedTuple):
         if isinstance(design, Dense) and len(features) <= max(
             _MOST_GRAM_COLUMNS, 2 * rows.shape[1]
         ):
-            moments = [design.moments(features, row) for row in rows]
+            moments = [_moments(design, features, row) for row in rows]
             products, sums = map(np.array, zip(*moments, strict=True))
             return Curvature(Gram(centred(products, sums * shares, totals)), sums * shares, totals)
         x, columns = design.columns(features)
@@ -36,6 +37,21 @@ class Curvature(NamedTuple):
         sums, squares = np.stack([x.products(columns, row) for row in rows], axis=1)
         means = sums * shares
         return Curvature(Columns(x, columns, rows, means, totals, squares), means, totals)
+
+
+def _moments(design: Dense, features: Array, curvature: Array) -> tuple[Array, Array]:
+    """Where most rows are well fitted and hardly curve, a sample of those stands in for them."""
+    if len(features) < _FEWEST_THINNED:
+        return design.moments(features, curvature)
+    level = curvature.mean() / 2
+    is_kept = curvature > level * np.random.default_rng(0).random(len(curvature))
+    if not _ROWS_A_COLUMN * len(features) <= np.count_nonzero(is_kept) < len(curvature) / 2:
+        return design.moments(features, curvature)
+    sample = np.maximum(curvature, level) * is_kept
+    products, sums = design.moments(features, sample * (curvature.sum() / sample.sum()))
+    diagonal = np.einsum("ii->i", products)  # the sample may have missed a rare column's rows
+    np.maximum(diagonal, design.squares(features, curvature) / 2, out=diagonal)
+    return products, sums
 
 
 def whole_hessian(products: Matrix, means: Array, sizes: Array, outputs: int) -> Hessian:

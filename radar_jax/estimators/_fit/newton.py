@@ -11,11 +11,11 @@ from radar_jax.estimators._solver import Gram, Penalty, minimise
 
 Array = np.ndarray
 RELAXING_SWEEPS = 8
-_SCREEN = 0.85  # a cell is worked on once its gradient is this share of its penalty
+_SCREEN = 0.75  # a cell is worked on once its gradient is this share of its penalty
 _FEWEST_ADMITTED = 64  # for each output. The working set may grow by this many, or else double
 _FORCING = 0.1  # a step's quadratic is solved to this share of the worst violation
 _MOST_INNER = 1000
-_COLUMNS_A_STEP = 16  # a Gram matrix costs about as much as a step for each so many columns
+_COLUMNS_A_STEP = 8  # a Gram matrix costs about as much as a step for each so many columns
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
@@ -68,11 +68,13 @@ class Fold:
     def go_on(self, share: float) -> None:
         """Start a penalty by repeating a share of the move that the last one made."""
         earlier, self.last = self.last, self.now[:2]
-        self._extrapolate(*earlier, share)
+        if share:
+            _, weights, intercepts = self._ahead(*earlier, share)
+            self._moves_to(weights, intercepts, self._shift(weights, intercepts))
 
     def descend(self, tolerance: Tolerance, last_sweep: int) -> bool:
         """Newton steps, with momentum for what the Hessian leaves out. Says if they converged."""
-        limits, streak, earlier = tolerance.features[self.cells.features], 0, self.now[:2]
+        limits, streak, earlier = tolerance.features[self.cells.features], 0, self.now
         while True:
             gradient, pulls = self.design.pull_on(self.cells, self.now.slopes), self._pulls()
             excess = (self.penalty.violation(self.now.weights, gradient) / limits).max(initial=0)
@@ -90,8 +92,8 @@ class Fold:
             if self.loss.name == "multinomial":
                 self._centre(weights)
             self._search_line(weights, intercepts)
-            latest = self.now[:2]
-            streak = streak + 1 if self._extrapolate(*earlier, streak / (streak + 3)) else 1
+            latest = self.now
+            streak = streak + 1 if self._extrapolate(earlier, streak / (streak + 3)) else 1
             earlier = latest
 
     def model(self) -> Linear:
@@ -169,16 +171,21 @@ class Fold:
                 self.damping, self.steps_left = min(20 * self.damping, 2.0), 0
         self.damping = max(self.damping / 2, _LEAST_DAMPING)
 
-    def _extrapolate(self, weights: Array, intercepts: Array, share: float) -> bool:
+    def _extrapolate(self, earlier: Iterate, share: float) -> bool:
         """Go on by a share of the move from an earlier model, if that gains."""
         if not share:
             return True
+        straight, weights, intercepts = self._ahead(*earlier[:2], share)
+        shift = self.design.scores(self.cells, weights - straight)  # few differ: this is cheap
+        shift += share * (self.now.scores - earlier.scores)
+        return self._moves_to(weights, intercepts, shift)
+
+    def _ahead(self, weights: Array, intercepts: Array, share: float) -> tuple[Array, Array, Array]:
+        """Straight on from an earlier model: the weights, those with signs kept, the intercepts."""
         now = self.now
-        weights = self.penalty.keep_signs(
-            now.weights, now.weights + share * (now.weights - weights)
-        )
+        straight = now.weights + share * (now.weights - weights)
         intercepts = now.intercepts + share * (now.intercepts - intercepts)
-        return self._moves_to(weights, intercepts, self._shift(weights, intercepts))
+        return straight, self.penalty.keep_signs(now.weights, straight), intercepts
 
     def _moves_to(self, weights: Array, intercepts: Array, shift: Array) -> bool:
         """Take a model unless the objective is higher there.
