@@ -34,9 +34,7 @@ def violation(model, x, y):
 def in_place(monkeypatch):
     """Read even a small matrix in blocks, as a large one is."""
     monkeypatch.setattr(design, "_COPY_CELLS", 0)
-    monkeypatch.setattr(design, "_HELD_CELLS", 0)
     monkeypatch.setattr(design, "_BLOCK_CELLS", 2**12)
-    monkeypatch.setattr(design, "_GRAM_ROWS", 100)
 
 
 def three_tasks(y):

@@ -17,8 +17,12 @@ def as_gram(x, curvature):
 
 
 def as_columns(x, curvature):
+    """Held sparse or dense, by the number of rows."""
     totals = curvature.sum(axis=1)
-    csc, means = Csc.of(sparse.csc_array(x)), curvature @ x / totals[:, None]
+    csc, means = (
+        Csc.of(sparse.csc_array(x) if len(x) % 3 else x.T.copy()),
+        curvature @ x / totals[:, None],
+    )
     return Columns(csc, np.arange(x.shape[1]), curvature, means, totals)
 
 
@@ -46,7 +50,7 @@ def spectra(rows=200, width=150):
 def test_any_mix_of_options_agrees_with_a_conic_solver(form, seed):
     rng = np.random.default_rng(seed)
     is_grouped, joint, positive, has_ridge = rng.random(4) < 0.5
-    rows, width, outputs = rng.choice([8, 40]), 12, rng.choice([1, 3])
+    rows, width, outputs = rng.choice([8, 9, 39, 40]), 12, rng.choice([1, 3])
     x = rng.normal(size=(rows, width)) * (rng.random((rows, width)) < 0.7)
     x = (x + rng.choice([0, 30]) * x[:, [0]]) * rng.uniform(0.3, 3, width)
     x[:, 3], x[:, 4] = x[:, 2], 0

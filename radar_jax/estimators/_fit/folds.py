@@ -6,16 +6,17 @@ Both classes answer the same questions. The first fold is the fit to all rows.
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from radar_jax.estimators._fit import newton
-from radar_jax.estimators._fit.hessian import centred, whole_hessian
 from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
 from radar_jax.estimators._fit.splits import Split
 from radar_jax.estimators._matrix import Matrix
-from radar_jax.estimators._solver import Gram, Penalty, minimise
+from radar_jax.estimators._solver import Columns, Gram, Hessian, Penalty, minimise
 
 Array = np.ndarray
 _MOST_GRAMS = 32  # more folds, as in leave-one-out, get a matrix each only if it is small
+_ROUNDING = 32 * np.finfo(float).eps  # added to a diagonal, so that none is left indefinite
 _FINEST_IN_FLOAT32 = 1e-5
 
 
@@ -76,13 +77,10 @@ class RowFolds:
         """Of the first fold's loss: (outputs, rows)."""
         return self.folds[0].row_curvature()
 
-    def matrix(self, curvature: Array) -> Array:
-        """One output's Hessian on every column."""
-        products, sums = self.problem.design.moments(np.arange(self.problem.shape[1]), curvature)
-        total = curvature.sum(keepdims=True)
-        return np.asarray(
-            centred(products[None], self.problem.is_centred * sums[None] / total, total)[0]
-        )
+    def matrix(self, shares: Array) -> Array:
+        """The Hessian on every column, for rows whose curvatures have these shares."""
+        products, sums = self.problem.design.moments(shares)
+        return np.asarray(products - self.problem.is_centred * np.outer(sums, sums))
 
     def _survey(self, folds: list[newton.Fold], is_rough: bool) -> None:
         pulls = self.problem.design.pull(np.vstack([fold.now.slopes for fold in folds]), is_rough)
@@ -95,15 +93,14 @@ class GramFolds:
 
     def __init__(self, problem: Problem, splits: list[Split]) -> None:
         design, shares = problem.design, _shares(problem, splits)
-        everything, self.problem, self.sweeps = np.arange(design.shape[1]), problem, 0
-        whole = design.moments(everything, shares[0])
+        self.problem, self.sweeps, whole = problem, 0, design.moments(shares[0])
         found = [whole, *(_moments(problem, split.training, whole) for split in splits)]
-        self.means, sizes = (
-            problem.is_centred * np.array([sums for _, sums in found]),
-            whole[0].diagonal().copy(),
-        )
-        self.grams = [
-            whole_hessian(products, means, sizes, problem.shape[0])
+        self.means = problem.is_centred * np.array([sums for _, sums in found])
+        margin = sparse.diags_array(_ROUNDING * whole[0].diagonal())
+        self.grams: list[Hessian] = [
+            Columns.of_products(products + margin, means, problem.shape[0])
+            if sparse.issparse(products)
+            else Gram(products - np.outer(means, means) + margin)
             for (products, _), means in zip(found, self.means, strict=True)
         ]
         self.levels = problem.is_centred * shares @ problem.targets  # (folds, outputs)
@@ -135,7 +132,7 @@ class GramFolds:
     def curvature(self) -> Array:
         return np.tile(self.problem.weights, (self.problem.shape[0], 1))
 
-    def matrix(self, curvature: Array) -> Array:
+    def matrix(self, shares: Array) -> Array:
         assert isinstance(self.grams[0], Gram)
         return np.asarray(self.grams[0].matrices[0])
 
@@ -169,10 +166,10 @@ def folds_for(problem: Problem, splits: list[Split]) -> Folds:
 
 def _moments(problem: Problem, weights: Array, whole: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
     """A training fold's, from the rows that it has or from those that it lacks, if fewer."""
-    everything, total = np.arange(problem.shape[1]), weights.sum()
+    total = weights.sum()
     if total < 0.5:
-        return problem.design.moments(everything, weights / total)
-    products, sums = problem.design.moments(everything, problem.weights - weights)
+        return problem.design.moments(weights / total)
+    products, sums = problem.design.moments(problem.weights - weights)
     return (whole[0] - products) / total, (whole[1] - sums) / total
 
 

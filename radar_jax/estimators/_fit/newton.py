@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_jax.estimators._fit.design import Cells
-from radar_jax.estimators._fit.hessian import Curvature
 from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
-from radar_jax.estimators._solver import Gram, Penalty, minimise
+from radar_jax.estimators._solver import Columns, Penalty, minimise
 
 Array = np.ndarray
 RELAXING_SWEEPS = 8
@@ -15,7 +14,7 @@ _SCREEN = 0.75  # a cell is worked on once its gradient is this share of its pen
 _FEWEST_ADMITTED = 64  # for each output. The working set may grow by this many, or else double
 _FORCING = 0.1  # a step's quadratic is solved to this share of the worst violation
 _MOST_INNER = 1000
-_COLUMNS_A_STEP = 8  # a Gram matrix costs about as much as a step for each so many columns
+_TINY = 1e-100  # stands in for a curvature of zero, whose gradient is zero too
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
@@ -39,8 +38,7 @@ class Fold:
         scores = np.repeat(problem.start[:, None], len(shares), axis=1)
         self.now = Iterate(np.zeros(0), problem.start, scores, self._slopes(scores))
         self.last = self.now[:2]  # the solution before this one
-        self.curvatures: list[Curvature] = []
-        self.sweeps, self.damping, self.steps_left = 0, 0.1, 0.0
+        self.sweeps, self.damping = 0, 0.1
 
     def admit(self, penalty: Penalty, pressure: Array, keeps_all: bool) -> None:
         """Work on the cells in use and on the keenest of those that are close to moving."""
@@ -59,7 +57,6 @@ class Fold:
             source, target = old.searchsorted(kept), self.cells.places.searchsorted(kept)
             both[:, target] = weights[source], self.last[0][source]
             self.now, self.last = self.now._replace(weights=both[0]), (both[1], self.last[1])
-            self.curvatures = []
         blocks, features = penalty.blocks, self.cells.features
         if blocks is not None:
             blocks = np.unique(blocks.take(self.cells.places), return_inverse=True)[1]
@@ -76,19 +73,16 @@ class Fold:
         """Newton steps, with momentum for what the Hessian leaves out. Says if they converged."""
         limits, streak, earlier = tolerance.features[self.cells.features], 0, self.now
         while True:
-            gradient, pulls = self.design.pull_on(self.cells, self.now.slopes), self._pulls()
+            gradient, pulls = self.design.pull_on(self.cells, self.now.slopes)[0], self._pulls()
             excess = (self.penalty.violation(self.now.weights, gradient) / limits).max(initial=0)
             worst = np.maximum(excess, np.abs(pulls).max() / tolerance.intercept)
             if not np.isfinite(worst):
                 raise FloatingPointError("The gradient overflowed: X or y holds extreme values.")
             if worst <= 1 or self.sweeps >= last_sweep:
                 return bool(worst <= 1)
-            if self.steps_left <= 0:
-                self.curvatures = []
             forcing = 0.5 if self.is_quadratic else max(_FORCING * worst, 0.5)
             terms = gradient, self.penalty, forcing * limits
             weights, intercepts = self._step(*terms, min(last_sweep - self.sweeps, _MOST_INNER))
-            self.steps_left -= 1
             if self.loss.name == "multinomial":
                 self._centre(weights)
             self._search_line(weights, intercepts)
@@ -109,48 +103,32 @@ class Fold:
 
     def row_curvature(self) -> Array:
         rows = self.loss.curvature(self.now.scores.T, self.problem.targets, self.damping).T
-        return np.asarray(rows * self.shares)
+        return np.ascontiguousarray(rows * self.shares)
 
     def _step(
         self, gradient: Array, penalty: Penalty, limits: Array, most: int
     ) -> tuple[Array, Array]:
         """The weights and intercepts that minimise the penalty plus the loss's quadratic model."""
-        parts, start = self._parts(), self.now.weights
-        self.curvatures = self.curvatures or self._new_curvatures(parts)
-        weights, intercepts, pulls = start.copy(), self.now.intercepts.copy(), self._pulls()
-        sweeps = 1
-        for (outputs, run), (hessian, means, totals) in zip(parts, self.curvatures, strict=True):
-            slope, old, l1, l2, limit = (
-                each[run].reshape(means.shape) for each in (gradient, start, *penalty[:2], limits)
-            )
-            blocks = None if penalty.blocks is None else penalty.blocks[run].reshape(means.shape)
+        design, runs, rows = self.design, self.cells.runs, self.row_curvature()
+        totals, pulls, start = rows.sum(axis=1) + _TINY, self._pulls(), self.now.weights
+        sums, squares = design.pull_on(self.cells, rows)
+        by_cell = np.array([gradient, start, *penalty[:2], limits, sums, squares])
+        weights, intercepts, sweeps = start.copy(), self.now.intercepts.copy(), 1
+        # Only a joint penalty ties the outputs' quadratics together.
+        parts = [(slice(k, k + 1), run) for k, run in enumerate(runs)]
+        for k, run in [(slice(None), slice(None))] if self.problem.is_joint else parts:
+            columns = design.slots[self.cells.features[runs[k][0]]]
+            shape = len(totals[k]), len(columns)
+            slope, old, l1, l2, limit, sums, squares = by_cell[:, run].reshape(7, *shape)
+            means = sums * (self.problem.is_centred / totals[k, None])  # takes out the intercept
+            hessian = Columns(design.csc, columns, rows[k], means, totals[k], squares)
+            blocks = None if penalty.blocks is None else penalty.blocks[run].reshape(shape)
             own = Penalty(l1, l2, blocks, penalty.positive)
-            found = minimise(hessian, slope - means * pulls[outputs, None], old, own, limit, most)
+            found = minimise(hessian, slope - means * pulls[k, None], old, own, limit, most)
             weights[run], sweeps = found.weights.ravel(), max(sweeps, found.sweeps)
-            intercepts[outputs] -= pulls[outputs] / totals + np.vecdot(means, found.weights - old)
+            intercepts[k] -= pulls[k] / totals[k] + np.vecdot(means, found.weights - old)
         self.sweeps += sweeps
         return weights, intercepts
-
-    def _parts(self) -> list[tuple[slice, slice]]:
-        """The outputs and cells of each quadratic. Only a joint penalty ties outputs together."""
-        if self.problem.is_joint:
-            return [(slice(None), slice(None))]
-        return [(slice(k, k + 1), run) for k, run in enumerate(self.cells.runs)]
-
-    def _new_curvatures(self, parts: list[tuple[slice, slice]]) -> list[Curvature]:
-        rows, features, is_centred = (
-            self.row_curvature(),
-            self.cells.features,
-            self.problem.is_centred,
-        )
-        found = [
-            Curvature.of(self.design, features[run], rows[outputs], is_centred)
-            for (outputs, _), run in zip(parts, self.cells.runs, strict=False)
-        ]
-        # A Gram matrix serves for as many steps as cost what it did.
-        cost = isinstance(found[0].hessian, Gram) * len(features) / len(rows) / _COLUMNS_A_STEP
-        self.steps_left = np.inf if self.is_quadratic else cost
-        return found
 
     def _centre(self, weights: Array) -> None:
         """The loss is blind to a shift of all classes, and a round penalty is least without one."""
@@ -168,7 +146,7 @@ class Fold:
             weights, intercepts = (weights + start.weights) / 2, (intercepts + start.intercepts) / 2
             shift /= 2
             if not halving:
-                self.damping, self.steps_left = min(20 * self.damping, 2.0), 0
+                self.damping = min(20 * self.damping, 2.0)
         self.damping = max(self.damping / 2, _LEAST_DAMPING)
 
     def _extrapolate(self, earlier: Iterate, share: float) -> bool:
@@ -214,6 +192,6 @@ class Fold:
         return np.asarray(self.problem.is_centred * self.now.slopes.sum(axis=1))
 
     def _slopes(self, scores: Array) -> Array:
-        slopes = self.loss.slope(scores.T, self.problem.targets).T
+        slopes = np.ascontiguousarray(self.loss.slope(scores.T, self.problem.targets).T)
         slopes *= self.shares
         return slopes

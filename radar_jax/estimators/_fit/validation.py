@@ -97,7 +97,7 @@ class Validation:
             if not noise * rows.sum() > 0:
                 continue
             if is_tall:
-                decrement, rank = _decrement(folds.matrix(rows) / rows.sum(), gradient)
+                decrement, rank = _decrement(folds.matrix(rows / rows.sum()), gradient)
                 gain, spare = gain + decrement / noise, spare + rank
             else:
                 pulls = np.minimum(gradient[~used], 0 if problem.penalty.positive else np.inf)

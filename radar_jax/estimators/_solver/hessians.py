@@ -10,7 +10,8 @@ from radar_jax.estimators._solver.cholesky import JITTER, Factor
 
 Array = np.ndarray
 _ROUNDING = 1e-12  # of a sum of squares: what centring leaves of it is no less
-_PRODUCT_COST = 4  # of a term in SciPy's sparse product, against one in a sweep
+_PRODUCT_COST = 4, 0.1  # of a term in a sparse and in a dense product, against one in a sweep
+_GATHERING = 4  # sweeps: what forming any matrix costs
 _MOST_FORMED = 2**24  # entries
 
 
@@ -25,10 +26,6 @@ class Gram:
         self.diagonal = self.matrices.diagonal(axis1=1, axis2=2)
         self.factors = {} if factors is None else factors
 
-    def grown(self, matrix: Array) -> "Gram":
-        """For a matrix that has this one in its top left corner."""
-        return Gram(matrix, self.factors)
-
     def of_output(self, output: int) -> "Gram":
         factor = self.factors.setdefault(output, Factor())
         return Gram(self.matrices[output % len(self.matrices)], {0: factor})
@@ -41,28 +38,30 @@ class Gram:
 
 
 class Csc(NamedTuple):
-    """Sparse columns for the kernels, which are faster with unsigned indices."""
+    """Columns for the kernels, which are faster with unsigned indices."""
 
     values: Array  # float64
-    rows: Array  # uint32
+    rows: Array  # uint32, increasing in each column; empty if all the columns are full
     starts: Array  # uint64
 
     @staticmethod
-    def of(x: sparse.csc_array) -> "Csc":
+    def of(x: sparse.csc_array | Array) -> "Csc":
+        """From a sparse matrix, or from a dense one of shape (columns, rows), which it shares."""
+        if isinstance(x, np.ndarray):
+            starts = x.shape[1] * np.arange(len(x) + 1, dtype=np.uint64)
+            return Csc(x.reshape(-1), np.empty(0, np.uint32), starts)
+        x = x if x.has_sorted_indices else x.sorted_indices()
         values = np.require(x.data, float, ["C", "W"])
         return Csc(values, x.indices.astype(np.uint32), x.indptr.astype(np.uint64))
 
-    def cells(self, columns: Array) -> Array:
-        """How many each column has."""
-        return (self.starts[columns + 1] - self.starts[columns]).astype(np.int64)
+    @property
+    def is_dense(self) -> bool:
+        return len(self.rows) < len(self.values)
 
-    def transposed(self, columns: Array, rows: int) -> sparse.csr_array:
-        counts = self.cells(columns)
-        starts = np.append(0, np.cumsum(counts))
-        at = np.arange(starts[-1]) + np.repeat(
-            self.starts[columns].astype(int) - starts[:-1], counts
-        )
-        return sparse.csr_array((self.values[at], self.rows[at], starts), (len(columns), rows))
+    def transposed(self, columns: Array, rows: int) -> Any:
+        if self.is_dense:
+            return self.values.reshape(-1, rows)[columns]
+        return sparse.csr_array(self[:3], (len(self.starts) - 1, rows))[columns]
 
     def add_to(self, scores: Array, columns: Array, weights: Array) -> None:
         """scores += x[:, columns] @ weights."""
@@ -128,16 +127,21 @@ class Columns:
 
     def price(self) -> float:
         """The sweeps that cost as much as forming and factorising the matrices would."""
-        cells = float(self.right.cells(self.columns).sum()) + 1
-        width, rows = len(self.columns), self.curvature.shape[1]
-        cost = _PRODUCT_COST * cells / rows + width**3 / 6 / cells
-        return cost if len(self.totals) * width**2 <= _MOST_FORMED else np.inf
+        starts, width = self.right.starts, len(self.columns)
+        cells = float((starts[self.columns + 1] - starts[self.columns]).sum()) + 1
+        cost = (
+            _PRODUCT_COST[self.x.is_dense] * cells / self.curvature.shape[1] + width**3 / 6 / cells
+        )
+        return _GATHERING + cost if len(self.totals) * width**2 <= _MOST_FORMED else np.inf
 
     def formed(self) -> Gram:
         x, right = (
             each.transposed(self.columns, self.curvature.shape[1]) for each in (self.x, self.right)
         )
-        matrices = np.array([((x * row) @ right.T).toarray() for row in self.curvature])
+        products = [(x * row) @ right.T for row in self.curvature]
+        matrices = np.array(
+            [each.toarray() if sparse.issparse(each) else each for each in products]
+        )
         matrices -= self.totals[:, None, None] * self.means[:, None] * self.means[..., None]
         np.einsum("kii->ki", matrices)[:] = self.diagonal + JITTER * self.squares
         return Gram(matrices)

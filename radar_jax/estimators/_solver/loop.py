@@ -16,7 +16,7 @@ from radar_jax.estimators._solver.penalty import Penalty
 from radar_jax.estimators._solver.sweeps import DIAGONAL, GRADIENT, L1, L2, TOLERANCE, WEIGHT
 
 Array = np.ndarray
-_SWEEPS_A_STEP = 10  # where the step has no factor to build on
+_FIRST_SWEEPS, _SWEEPS_A_STEP = 5, 10  # where the step has no factor to build on
 
 
 class Solution(NamedTuple):
@@ -90,15 +90,15 @@ def _solve(hessian: Hessian, terms: Array, penalty: Penalty, most: int) -> tuple
         blocks, order = (members, bounds), np.arange(len(bounds) - 1)
     penalty, sweeps = Penalty(terms[L1], terms[L2], labels, positive), 0
     while sweeps < most:
-        allowed = min(_SWEEPS_A_STEP, most - sweeps)
+        allowed = min(_SWEEPS_A_STEP if sweeps else _FIRST_SWEEPS, most - sweeps)
         made = hessian.sweep(terms, positive, order, allowed, blocks)
         sweeps += min(made, allowed)
         if made <= allowed:
             return sweeps, True
-        if isinstance(hessian, Columns) and hessian.price() <= sweeps - _SWEEPS_A_STEP:
+        if isinstance(hessian, Columns) and hessian.price() <= sweeps + _FIRST_SWEEPS:
             made, has_converged = _solve(hessian.formed(), terms, penalty, most - sweeps)
             return sweeps + made, has_converged
-        if sweeps < most:  # conjugate gradients lose their memory at each step, so let them grow
+        if _SWEEPS_A_STEP <= sweeps < most:  # conjugate gradients restart, so let their budget grow
             sweeps += newton.step(hessian, terms, penalty, min(sweeps, most - sweeps))
     return most, False
 

@@ -1,6 +1,7 @@
 """Coordinate descent, and products with sparse columns.
 
-The loops keep to scalars and plain arrays, which Numba compiles quickly.
+The loops keep to scalars and plain arrays, which Numba compiles quickly. A column that has every
+row is read without its indices, which lets the loop vectorise.
 """
 
 import math
@@ -35,7 +36,7 @@ def sweep(
     if gram is not None:
         width = gram.shape[1]
     if csc is not None:  # `moved` and `shifts` gather the effect on the rows and on their mean
-        values, rows, starts, right_values, right_rows, right_starts = csc[:6]
+        values, rows, starts, right, right_rows, right_starts = csc[:6]
         columns, curvature, means, totals, initial, moved, shifts = csc[6:]
         width = len(columns)
     random = order[0] + most
@@ -57,9 +58,14 @@ def sweep(
                     cell = members[place]
                     output, j = divmod(cell, width)
                 if csc is not None:
+                    low, high = starts[columns[j]], starts[columns[j] + 1]
                     slope = initial[cell] - means[output, j] * shifts[output]
-                    for at in range(starts[columns[j]], starts[columns[j] + 1]):
-                        slope += values[at] * moved[output, rows[at]]
+                    if high - low == moved.shape[1]:
+                        for row in range(high - low):
+                            slope += values[low + row] * moved[output, row]
+                    else:
+                        for at in range(low, high):
+                            slope += values[at] * moved[output, rows[at]]
                     terms[GRADIENT, cell] = slope
             if blocks is None:
                 if not _propose(terms, block, positive):
@@ -82,9 +88,14 @@ def sweep(
                         terms[GRADIENT, start + other] += step * gram[own, j, other]
                 if csc is not None:
                     shifts[output] += step * means[output, j] * totals[output]
-                    for at in range(right_starts[columns[j]], right_starts[columns[j] + 1]):
-                        row = right_rows[at]
-                        moved[output, row] += step * right_values[at] * curvature[output, row]
+                    low, high = right_starts[columns[j]], right_starts[columns[j] + 1]
+                    if high - low == moved.shape[1]:
+                        for row in range(high - low):
+                            moved[output, row] += step * right[low + row] * curvature[output, row]
+                    else:
+                        for at in range(low, high):
+                            row = right_rows[at]
+                            moved[output, row] += step * right[at] * curvature[output, row]
         if not has_moved:
             return made
     return most + 1
@@ -146,9 +157,12 @@ def add_columns(
 ) -> None:
     """out += x[:, columns] @ weights, skipping the weights that are zero."""
     for j in range(len(columns)):
-        weight = weights[j]
-        if weight != 0:
-            for at in range(starts[columns[j]], starts[columns[j] + 1]):
+        weight, low, high = weights[j], starts[columns[j]], starts[columns[j] + 1]
+        if weight != 0 and high - low == len(out):
+            for row in range(high - low):
+                out[row] += weight * values[low + row]
+        elif weight != 0:
+            for at in range(low, high):
                 out[rows[at]] += weight * values[at]
 
 
@@ -158,8 +172,13 @@ def column_products(
 ) -> None:
     """Set the rows of `out` to vector @ x[:, columns], and the same for the squares of x."""
     for j in range(len(columns)):
-        total = squares = 0.0
-        for at in range(starts[columns[j]], starts[columns[j] + 1]):
-            term = values[at] * vector[rows[at]]
-            total, squares = total + term, squares + term * values[at]
+        total, squares, low, high = 0.0, 0.0, starts[columns[j]], starts[columns[j] + 1]
+        if high - low == len(vector):
+            for row in range(high - low):
+                term = values[low + row] * vector[row]
+                total, squares = total + term, squares + term * values[low + row]
+        else:
+            for at in range(low, high):
+                term = values[at] * vector[rows[at]]
+                total, squares = total + term, squares + term * values[at]
         out[0, j], out[1, j] = total, squares
