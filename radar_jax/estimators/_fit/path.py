@@ -76,7 +76,7 @@ class Search:
             relaxed, scores = folds.relax(
                 problem.penalty.times(alpha), problem.tolerance(alpha, slack)
             )
-            validation.record(int(np.count_nonzero(model.weights)), *scores)
+            validation.record(int(np.count_nonzero(model.weights)), folds.training_loss(), *scores)
             alphas.append(alpha)
             ends.append((model, relaxed))
             if alpha <= end or not has_converged or validation.is_finished(folds):

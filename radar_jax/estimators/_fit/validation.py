@@ -14,6 +14,7 @@ _BATCHES = 512  # rows' losses are summed in this many, which is enough for a st
 _TIE = 2e-3, 0.01, 1e-6  # shares of the best loss, of its gain and of the first model's loss
 _CLEAR_RISE = 1.005  # on many rows, more than noise
 _SMALL = 100, 500  # nonzeros beyond the best model's, and in all: a path is cheap up to there
+_NOISE_COLUMNS = 30  # a path goes on at least until it has fitted what so many would by chance
 _ROWS_A_COLUMN = 4  # with fewer, all the columns together explain too much by chance
 _DEVIATIONS, _LEAST_PROMISE = 3.0, 0.01  # of the gain by chance, and of the loss
 _SATURATED = 0.05  # of the held-out loss: a model with less in training has nothing left to fit
@@ -37,9 +38,10 @@ class Validation:
         self.losses: list[Array] = []  # for each penalty, one for each relaxation
         self.batched: list[Array] = []
         self.sizes: list[int] = []  # the nonzeros of the fit to all rows
+        self.training: list[float] = []  # and its loss
         self.best_plain = self.best = 0  # the last points to gain, without relaxation and with any
 
-    def record(self, size: int, plain: Array, relaxed: Array) -> None:
+    def record(self, size: int, training_loss: float, plain: Array, relaxed: Array) -> None:
         """Add a penalty's losses, from scores of shape (outputs, held-out rows), fold by fold."""
         loss, blends = self.problem.loss, plain + RELAXATIONS[:, None, None] * (relaxed - plain)
         losses = loss.value(blends.mT, self.targets)
@@ -48,6 +50,7 @@ class Validation:
         self.batched.append(np.add.reduceat(losses * self.error_shares, self.batches, axis=1))
         self.losses.append(latest := losses @ self.shares)
         self.sizes.append(size)
+        self.training.append(training_loss)
         self.scores, point = plain, len(self.sizes) - 1
         if latest[0] + self._negligible(latest[0]) < self.losses[self.best_plain][0]:
             self.best_plain = point
@@ -71,11 +74,13 @@ class Validation:
         patience = 1 if is_clear else 2 if self.is_large else 3
         if last - max(self.best, self.best_plain) < patience:
             return False
-        if folds.training_loss() < _SATURATED * least:
+        if self.training[-1] < _SATURATED * least:
             return True
-        width = self.problem.shape[1]
-        is_tall = width <= min(MOST_COLUMNS, self.problem.effective_rows / _ROWS_A_COLUMN)
-        if not is_tall and size < min(best_size + _SMALL[0], _SMALL[1]):
+        rows = self.problem.effective_rows
+        is_tall = self.problem.shape[1] <= min(MOST_COLUMNS, rows / _ROWS_A_COLUMN)
+        # Collinear columns may enter by the hundred and fit nothing, so the size is not enough.
+        has_fitted = self.training[-1] < self.training[self.best] * np.exp(-_NOISE_COLUMNS / rows)
+        if not is_tall and (size < min(best_size + _SMALL[0], _SMALL[1]) or not has_fitted):
             return False
         if has_risen and not is_tall:
             return True

@@ -10,8 +10,9 @@ from radar_jax.estimators._solver.cholesky import JITTER, Factor
 
 Array = np.ndarray
 _ROUNDING = 1e-12  # of a sum of squares: what centring leaves of it is no less
-_PRODUCT_COST = 4, 0.1  # of a term in a sparse and in a dense product, against one in a sweep
-_GATHERING = 4  # sweeps: what forming any matrix costs
+# Costs, in units of what a sweep spends on one nonzero.
+_SPARSE_COST, _DENSE_COST, _GATHERING = 4, 0.1, 4  # a term of a product; a nonzero copied for it
+_NEGLIGIBLE = 2**19  # as much as the calls around a solve
 _MOST_FORMED = 2**24  # entries
 
 
@@ -58,10 +59,11 @@ class Csc(NamedTuple):
     def is_dense(self) -> bool:
         return len(self.rows) < len(self.values)
 
-    def transposed(self, columns: Array, rows: int) -> Any:
+    def transposed(self, columns: Array, rows: int, as_dense: bool) -> Any:
         if self.is_dense:
             return self.values.reshape(-1, rows)[columns]
-        return sparse.csr_array(self[:3], (len(self.starts) - 1, rows))[columns]
+        x = sparse.csr_array(self[:3], (len(self.starts) - 1, rows))[columns]
+        return x.toarray() if as_dense else x
 
     def add_to(self, scores: Array, columns: Array, weights: Array) -> None:
         """scores += x[:, columns] @ weights."""
@@ -125,19 +127,24 @@ class Columns:
             row += self.x.products(self.columns, scores)[0]
         return np.asarray(out.reshape(vectors.shape))
 
-    def price(self) -> float:
-        """The sweeps that cost as much as forming and factorising the matrices would."""
-        starts, width = self.right.starts, len(self.columns)
-        cells = float((starts[self.columns + 1] - starts[self.columns]).sum()) + 1
-        cost = (
-            _PRODUCT_COST[self.x.is_dense] * cells / self.curvature.shape[1] + width**3 / 6 / cells
-        )
-        return _GATHERING + cost if len(self.totals) * width**2 <= _MOST_FORMED else np.inf
+    def is_worth_forming(self, sweeps: int) -> bool:
+        """Whether forming and factorising the matrices costs no more than those sweeps did."""
+        if not (sweeps or self.x.is_dense) or self.means.size * len(self.columns) > _MOST_FORMED:
+            return False
+        cells, *costs = self._costs()
+        cost = _GATHERING * cells + min(costs) + len(self.columns) ** 3 / 6
+        return cost <= sweeps * cells + _NEGLIGIBLE
+
+    def _costs(self) -> tuple[float, float, float]:
+        """Of a sweep, and of a sparse and a dense product."""
+        starts, width, rows = self.right.starts, len(self.columns), self.curvature.shape[1]
+        cells = float((starts[self.columns + 1] - starts[self.columns]).sum())
+        return cells, _SPARSE_COST * cells**2 / rows, (_DENSE_COST * width + 1) * width * rows
 
     def formed(self) -> Gram:
-        x, right = (
-            each.transposed(self.columns, self.curvature.shape[1]) for each in (self.x, self.right)
-        )
+        rows, (_, *costs) = self.curvature.shape[1], self._costs()
+        x = self.x.transposed(self.columns, rows, costs[1] < costs[0])
+        right = x if self.right is self.x else self.right.transposed(self.columns, rows, False)
         products = [(x * row) @ right.T for row in self.curvature]
         matrices = np.array(
             [each.toarray() if sparse.issparse(each) else each for each in products]

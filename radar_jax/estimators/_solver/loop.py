@@ -16,13 +16,13 @@ from radar_jax.estimators._solver.penalty import Penalty
 from radar_jax.estimators._solver.sweeps import DIAGONAL, GRADIENT, L1, L2, TOLERANCE, WEIGHT
 
 Array = np.ndarray
-_FIRST_SWEEPS, _SWEEPS_A_STEP = 5, 10  # where the step has no factor to build on
+_SWEEPS_A_STEP = 10  # where the step has no factor to build on
 
 
 class Solution(NamedTuple):
     weights: Array
     gradient: Array  # of the quadratic alone, at `weights`
-    sweeps: int  # a product with the Hessian counts as one
+    sweeps: int  # an exact step, or a product with the Hessian, counts as one
     has_converged: bool  # or else `max_sweeps` ran out, and the weights are only an improvement
 
 
@@ -90,16 +90,16 @@ def _solve(hessian: Hessian, terms: Array, penalty: Penalty, most: int) -> tuple
         blocks, order = (members, bounds), np.arange(len(bounds) - 1)
     penalty, sweeps = Penalty(terms[L1], terms[L2], labels, positive), 0
     while sweeps < most:
-        allowed = min(_SWEEPS_A_STEP if sweeps else _FIRST_SWEEPS, most - sweeps)
+        if isinstance(hessian, Columns) and hessian.is_worth_forming(sweeps):
+            made, has_converged = _solve(hessian.formed(), terms, penalty, most - sweeps)
+            return sweeps + made, has_converged
+        if sweeps >= _SWEEPS_A_STEP:  # conjugate gradients restart, so let their budget grow
+            sweeps += newton.step(hessian, terms, penalty, min(sweeps, most - sweeps))
+        allowed = max(min(_SWEEPS_A_STEP, most - sweeps), 0)
         made = hessian.sweep(terms, positive, order, allowed, blocks)
         sweeps += min(made, allowed)
         if made <= allowed:
             return sweeps, True
-        if isinstance(hessian, Columns) and hessian.price() <= sweeps + _FIRST_SWEEPS:
-            made, has_converged = _solve(hessian.formed(), terms, penalty, most - sweeps)
-            return sweeps + made, has_converged
-        if _SWEEPS_A_STEP <= sweeps < most:  # conjugate gradients restart, so let their budget grow
-            sweeps += newton.step(hessian, terms, penalty, min(sweeps, most - sweeps))
     return most, False
 
 
@@ -108,8 +108,9 @@ def _solve_with_factor(gram: Gram, terms: Array, positive: bool, most: int) -> t
     order, sweeps = np.arange(terms.shape[1]), 0
     while sweeps < most:
         price = factor.price(terms)
-        if price <= 0:
+        if price <= 0 and sweeps + 1 < most:
             factor.step(gram.matrices[0], terms, positive)
+            sweeps += 1
         allowed = min(max(price, 1), most - sweeps)
         made = gram.sweep(terms, positive, order, allowed, None)
         sweeps, factor.sweeps_without = sweeps + min(made, allowed), factor.sweeps_without + made
