@@ -1,6 +1,7 @@
 """What SciPy, Numba, threadpoolctl, pandas and scikit-learn expect of the estimators."""
 
 import importlib
+import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -93,7 +94,7 @@ def test_fit_leaves_blas_to_other_threads():
         in_a_thread(lambda: threadpool_limits(before, "blas"))
 
 
-@pytest.mark.parametrize("method", ["fit"])
+@both_methods
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 def test_read_only_and_strided_input_compiles_nothing(method, container):
     def signatures():
@@ -155,3 +156,14 @@ def test_a_cache_that_cannot_be_written_is_done_without(scaled, tmp_path):
     folder.rmdir()
     folder.touch()  # a file in the folder's place
     assert function(1.0) == 2
+
+
+def test_the_estimators_do_not_import_jax():
+    script = (
+        "import sys, numpy as np; from radar_jax.estimators import RadarRegressor\n"
+        "x = np.random.default_rng(0).normal(size=(600, 5))\n"
+        "model = RadarRegressor(infer=[0]).fit(x, x[:, 0] + x[:, 1] ** 2)\n"
+        "model.partial_fit(x, x[:, 0]).predict(x)\n"
+        "assert 'jax' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

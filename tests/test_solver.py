@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from sklearn.linear_model import lars_path_gram
 
-from radar_jax.estimators._solver import Columns, Csc, Gram, Penalty, block_labels, minimise, path
+from radar_jax.estimators._solver import Columns, Csc, Gram, Penalty, block_labels, minimise
 
 
 def as_gram(x, curvature):
@@ -79,14 +79,15 @@ def test_any_mix_of_options_agrees_with_a_conic_solver(form, seed):
 
 
 def test_a_path_on_spectra_is_that_of_lars_in_a_few_sweeps_each():
-    gram, gradient, zero = least_squares(as_gram, *spectra())
+    gram, gradient, start = least_squares(as_gram, *spectra())
     matrix = gram.matrices[0]
     size = 1e4  # LARS stops at an absolute penalty
     knots = {"n_samples": 1, "method": "lasso", "max_iter": 121}
     alphas, _, coefs = lars_path_gram(-size * gradient, matrix, **knots)
     alphas, coefs = alphas[::10] / size, coefs.T[::10] / size
-    solutions = path(gram, gradient, zero, Penalty(1.0), alphas, 1e-11)
-    for found, coef in zip(solutions, coefs, strict=True):
+    for alpha, coef in zip(alphas, coefs, strict=True):
+        found = minimise(gram, gradient, start, Penalty(alpha), 1e-11)
+        start, gradient = found.weights, found.gradient
         assert found.has_converged
         assert found.sweeps < 60
         assert (found.weights - coef) @ matrix @ (found.weights - coef) < 1e-8

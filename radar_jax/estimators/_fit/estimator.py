@@ -13,7 +13,7 @@ from radar_jax.estimators._fit.path import Search
 from radar_jax.estimators._fit.problem import Model, Problem
 from radar_jax.estimators._fit.splits import Split, default_splits, given_splits
 from radar_jax.estimators._infer.estimator import InferringEstimator
-from radar_jax.estimators._inputs import check_labels_present, sample_weights
+from radar_jax.estimators._inputs import check_labels_present
 from radar_jax.estimators._threads import one_blas_thread
 
 _SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
@@ -49,13 +49,8 @@ class FittingEstimator(InferringEstimator):
             if not rows.weights.any():
                 raise ValueError("sample_weight is zero for every row.")
             self._infer_from_all(rows, loss)
-            counts = (
-                sample_weights(sample_weight, len(rows.weights))
-                if self.weights_are_counts
-                else None
-            )
             is_fixed = self.alpha is not None
-            problem = Problem(rows, counts, loss, structure, bool(self.fit_intercept), is_fixed)
+            problem = Problem(rows, loss, structure, bool(self.fit_intercept), is_fixed)
             with progress_bar(None, bool(self.progress), "epoch") as tick:
                 search = Search(problem, self.max_iter, tick)
                 if not is_fixed and problem.strengths.any():

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from radar_jax.estimators._fit import newton
-from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
+from radar_jax.estimators._fit.problem import Model, Problem, Tolerance
 from radar_jax.estimators._fit.splits import Split
 from radar_jax.estimators._matrix import Matrix
 from radar_jax.estimators._solver import Columns, Gram, Hessian, Penalty, minimise
@@ -57,10 +57,10 @@ class RowFolds:
             is_first = False
         return has_converged
 
-    def model(self) -> Linear:
+    def model(self) -> Model:
         return self.folds[0].model()
 
-    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Linear, Array]:
+    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Model, Array]:
         """The relaxed model, and the held-out scores: (plain or relaxed, outputs, rows)."""
         found = [fold.relaxed(tolerance) for fold in self.folds]
         parts = [
@@ -114,10 +114,10 @@ class GramFolds:
         self.weights, self.gradients, has_converged = self._minimise(penalty, tolerance, most)
         return has_converged
 
-    def model(self) -> Linear:
+    def model(self) -> Model:
         return self._model(self.weights)
 
-    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Linear, Array]:
+    def relax(self, penalty: Penalty, tolerance: Tolerance) -> tuple[Model, Array]:
         penalty = penalty._replace(l1=np.where(self.weights != 0, 0, np.inf), blocks=None)
         relaxed = self._minimise(penalty, tolerance, newton.RELAXING_SWEEPS)[0]
         both = np.concatenate([self.weights, relaxed], axis=1)
@@ -150,9 +150,9 @@ class GramFolds:
         self.sweeps += max(sweeps)
         return np.array(weights), np.array(gradients), all(has_converged)
 
-    def _model(self, weights: Array) -> Linear:
+    def _model(self, weights: Array) -> Model:
         intercepts = self.levels[0] - weights[0] @ self.means[0]
-        return Linear(np.arange(weights[0].size), weights[0].flatten(), intercepts)
+        return Model(np.arange(weights[0].size), weights[0].flatten(), intercepts)
 
 
 Folds: TypeAlias = RowFolds | GramFolds

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_jax.estimators._fit.design import Cells
-from radar_jax.estimators._fit.problem import Linear, Problem, Tolerance
+from radar_jax.estimators._fit.problem import Model, Problem, Tolerance
 from radar_jax.estimators._solver import Columns, Penalty, minimise
 
 Array = np.ndarray
@@ -90,16 +90,16 @@ class Fold:
             streak = streak + 1 if self._extrapolate(earlier, streak / (streak + 3)) else 1
             earlier = latest
 
-    def model(self) -> Linear:
-        return Linear(self.cells.places, *self.now[:2])
+    def model(self) -> Model:
+        return Model(self.cells.places, *self.now[:2])
 
-    def relaxed(self, tolerance: Tolerance) -> tuple[Linear, Array]:
+    def relaxed(self, tolerance: Tolerance) -> tuple[Model, Array]:
         """One Newton step to the fit without the l1 penalty on the support, and its scores."""
         l1 = np.where(self.now.weights != 0, 0, np.inf)
         gradient = self.loss.caution * self.gradient.take(self.cells.places)  # a full step
         terms = gradient, self.penalty._replace(l1=l1, blocks=None)
         found = self._step(*terms, tolerance.features[self.cells.features] / 2, RELAXING_SWEEPS)
-        return Linear(self.cells.places, *found), self.now.scores + self._shift(*found)
+        return Model(self.cells.places, *found), self.now.scores + self._shift(*found)
 
     def row_curvature(self) -> Array:
         rows = self.loss.curvature(self.now.scores.T, self.problem.targets, self.damping).T

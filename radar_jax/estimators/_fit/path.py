@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_jax.estimators._fit.folds import Folds, folds_for
-from radar_jax.estimators._fit.problem import Linear, Model, Problem
+from radar_jax.estimators._fit.problem import Model, Problem
 from radar_jax.estimators._fit.splits import Split
 from radar_jax.estimators._fit.validation import RELAXATIONS, Validation
 
@@ -18,7 +18,6 @@ _BARRIER = 1e150  # a penalty that no gradient overcomes
 _DEPTH = 1e-4  # below this share of the first penalty, a fixed one is solved for at once
 _END = 1e-8  # of the first penalty: a Gram matrix cannot resolve columns that would enter later
 _NO_LOSS = 1e-6
-_LONGEST_STEP = 0.2
 
 
 class Path(NamedTuple):
@@ -51,7 +50,7 @@ class Search:
         for share in (max(tol, _PATH_TOLERANCE), tol):
             tolerance = problem.tolerance(min(alpha, first), share)
             has_converged = folds.solve(penalty, tolerance, last_sweep - folds.sweeps, 0)
-        found = list(map(problem.model, [*models, folds.model()]))
+        found = list(map(problem.restored, [*models, folds.model()]))
         unknown = np.full(len(found), np.nan)
         is_unbounded = alpha == 0 and problem.is_classification and problem.loss.name != "hinge"
         ending = folds.sweeps, has_converged, is_unbounded and folds.training_loss() < _NO_LOSS
@@ -61,32 +60,29 @@ class Search:
         """Let held-out rows choose the penalty, and how much of it to undo."""
         problem, (folds, alpha) = self.problem, self._start(splits)
         if not splits:
-            models = [problem.model(folds.model())]
+            models = [problem.restored(folds.model())]
             return Path(np.array([alpha]), models, np.array([np.nan]), 0, 0, folds.sweeps, True)
         validation = Validation(problem, splits)
         # Many rows give a smooth validation curve, so a coarse and loose path finds its minimum.
-        shortest, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
+        ratio, slack = (2**-0.5, 0.1) if validation.is_large else (2 ** (-1 / 3), 0.05)
         if problem.loss.name == "multinomial":
             slack = _MULTINOMIAL_TOLERANCE
         # A ridge starts far higher, and yields only at the square of a column's own spread.
-        end, ratio = alpha * _END ** (2 if problem.penalty.l2.any() else 1), shortest
+        end = alpha * _END ** (2 if problem.penalty.l2.any() else 1)
         alphas, ends, has_converged = [], [], True
         while True:
-            model = folds.model()
-            relaxed, scores = folds.relax(
-                problem.penalty.times(alpha), problem.tolerance(alpha, slack)
-            )
+            terms = problem.penalty.times(alpha), problem.tolerance(alpha, slack)
+            model, (relaxed, scores) = folds.model(), folds.relax(*terms)
             validation.record(int(np.count_nonzero(model.weights)), folds.training_loss(), *scores)
             alphas.append(alpha)
             ends.append((model, relaxed))
             if alpha <= end or not has_converged or validation.is_finished(folds):
                 break
-            ratio = max(ratio**2, _LONGEST_STEP) if validation.is_flat() else shortest
             alpha *= ratio
-            has_converged = self._solve(folds, alpha, slack, shortest)
+            has_converged = self._solve(folds, alpha, slack, ratio)
         chosen, index, curve = validation.choose()
         share = float(RELAXATIONS[index])
-        models = [problem.model(_blend(*pair, share)) for pair in ends]
+        models = [problem.restored(_blend(*pair, share)) for pair in ends]
         # A path that was cut short is a failure unless its best model lay well before the cut.
         has_converged |= validation.best < len(alphas) - 3 and chosen < len(alphas) - 1
         return Path(np.array(alphas), models, curve, chosen, share, folds.sweeps, has_converged)
@@ -108,6 +104,6 @@ class Search:
         return has_converged
 
 
-def _blend(plain: Linear, relaxed: Linear, share: float) -> Linear:
+def _blend(plain: Model, relaxed: Model, share: float) -> Model:
     pairs = zip(plain[1:], relaxed[1:], strict=True)
-    return Linear(plain.cells, *((1 - share) * a + share * b for a, b in pairs))
+    return Model(plain.cells, *((1 - share) * a + share * b for a, b in pairs))

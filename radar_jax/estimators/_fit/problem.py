@@ -18,20 +18,10 @@ _FINEST = 1e-11  # the smallest tolerance on a standardised gradient
 _LEAST_L1_RATIO = 1e-3  # in placing the path and its tolerances, as no ridge gives a zero model
 
 
-class Linear(NamedTuple):
-    """In standard units."""
-
+class Model(NamedTuple):
     cells: Array  # increasing places in the flattened (outputs, features)
     weights: Array
     intercepts: Array
-
-
-class Model(NamedTuple):
-    """In the user's units and columns, without zeros."""
-
-    cells: Array
-    coef: Array
-    intercept: Array
 
 
 class Tolerance(NamedTuple):
@@ -45,23 +35,14 @@ class Problem:
     """Columns and targets of about unit size, and the penalty at alpha = 1."""
 
     def __init__(
-        self,
-        data: Rows,
-        counts: Array | None,
-        loss: Loss,
-        structure: Structure,
-        fit_intercept: bool,
-        is_fixed: bool,
+        self, data: Rows, loss: Loss, structure: Structure, fit_intercept: bool, is_fixed: bool
     ) -> None:
-        """With `is_fixed` the penalty acts on the user's coefficients, and every row is kept.
-
-        `counts` are the trials that each row stands for, if not one.
-        """
+        """With `is_fixed` the penalty acts on the user's coefficients, and every row is kept."""
         x, weights = data.x, data.weights
         self.width, self.is_centred = x.shape[1], fit_intercept
         rows, self.ignored_rows = np.flatnonzero(weights), np.arange(0)
-        has_trials = counts is not None and counts.max() >= 2
-        x, self.features = _useful_columns(x, rows, structure, 1 if is_fixed or has_trials else 2)
+        fewest = 1 if is_fixed or data.counts.max() >= 2 else 2
+        x, self.features = _useful_columns(x, rows, structure, fewest)
         columns = column_statistics.describe(x, rows, weights[rows])
         if not is_fixed and (extreme := column_statistics.extreme_rows(x, rows, columns)).any():
             rows, self.ignored_rows = rows[~extreme], rows[extreme]
@@ -71,9 +52,8 @@ class Problem:
         if sparse.issparse(x) and len(rows) < x.shape[0]:
             x = x[rows]
         self.rows, self.weights = rows, weights[rows] / weights[rows].sum()
-        self.counts = counts[rows] if counts is not None and has_trials else None
-        trials = 1 if self.counts is None else np.maximum(self.counts, 1)
-        self.effective_rows = float(1 / np.sum(self.weights**2 / trials))
+        self.trials = np.maximum(data.counts[rows], 1)  # the observations that each row stands for
+        self.effective_rows = float(1 / np.sum(self.weights**2 / self.trials))
         self.shape, self.cells_a_row = (structure.outputs, x.shape[1]), columns.density.sum()
         self._scale_targets(data.targets[rows], loss, is_fixed)
 
@@ -131,7 +111,8 @@ class Problem:
         limits = np.maximum(share * np.where(is_penalised, strengths, lightest), _FINEST)
         return Tolerance(limits, max(share * lightest, _FINEST))
 
-    def model(self, found: Linear) -> Model:
+    def restored(self, found: Model) -> Model:
+        """In the user's units and columns, without zeros."""
         intercepts = found.intercepts
         if self.loss.name == "multinomial":  # a shift of all classes changes nothing
             intercepts = intercepts - intercepts.mean()
@@ -139,9 +120,8 @@ class Problem:
         coef = self.scale[outputs] * found.weights * self.factor[features]
         centring = np.bincount(outputs, coef * self.centre[features], len(intercepts))
         cells, is_used = outputs * self.width + self.features[features], coef != 0
-        return Model(
-            cells[is_used], coef[is_used], self.offset + (self.scale * intercepts - centring)
-        )
+        intercepts = self.offset + (self.scale * intercepts - centring)
+        return Model(cells[is_used], coef[is_used], intercepts)
 
 
 def _useful_columns(

@@ -27,8 +27,8 @@ def default_splits(problem: Problem, groups: Any, random: np.random.RandomState)
         labels = np.unique(np.asarray(groups)[problem.rows], return_inverse=True)[1]
         if not labels.any():
             raise ValueError("groups must hold at least two groups of rows to validate on.")
-    elif problem.counts is not None and problem.counts.max() >= 2:
-        return _of_counts(weights, problem.counts, random)
+    elif problem.trials.max() >= 2:
+        return _of_counts(weights, problem.trials, random)
     else:
         labels = copy_labels(problem.design, problem.targets, problem.cells_a_row, random)
     order = random.permutation(labels.max() + 1)

@@ -13,8 +13,8 @@ RELAXATIONS = np.linspace(0, 1, 5)  # the shares of the l1 penalty that may be u
 _BATCHES = 512  # rows' losses are summed in this many, which is enough for a standard error
 _TIE = 2e-3, 0.01, 1e-6  # shares of the best loss, of its gain and of the first model's loss
 _CLEAR_RISE = 1.005  # on many rows, more than noise
-_SMALL = 100, 500  # nonzeros beyond the best model's, and in all: a path is cheap up to there
-_NOISE_COLUMNS = 30  # a path goes on at least until it has fitted what so many would by chance
+_OVERGROWN = 100  # nonzeros beyond twice the best model's: a rise there is no accident
+_NOISE_COLUMNS = 60  # a wide path goes on until it has fitted what so many would by chance
 _ROWS_A_COLUMN = 4  # with fewer, all the columns together explain too much by chance
 _DEVIATIONS, _LEAST_PROMISE = 3.0, 0.01  # of the gain by chance, and of the loss
 _SATURATED = 0.05  # of the held-out loss: a model with less in training has nothing left to fit
@@ -26,14 +26,12 @@ class Validation:
         rows = np.concatenate([split.held_out for split in splits])
         weights = np.concatenate([split.weights for split in splits])
         self.problem, self.is_large = problem, len(problem.weights) >= MANY_ROWS
-        self.targets, self.shares = (
-            np.asfortranarray(problem.targets[rows]),
+        self.targets = np.asfortranarray(problem.targets[rows])
+        self.shares, trials = (
             weights / weights.sum(),
+            weights / problem.weights[rows] * problem.trials[rows],
         )
-        self.error_shares = self.shares  # a row of k trials errs by √k, not by k
-        if problem.counts is not None:
-            trials = weights / problem.weights[rows] * problem.counts[rows]
-            self.error_shares = self.shares / np.sqrt(np.maximum(trials, 1))
+        self.error_shares = self.shares / np.sqrt(np.maximum(trials, 1))  # k trials err by √k
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
         self.losses: list[Array] = []  # for each penalty, one for each relaxation
         self.batched: list[Array] = []
@@ -57,34 +55,22 @@ class Validation:
         if latest.min() + self._negligible(latest.min()) < self.losses[self.best].min():
             self.best = point
 
-    def is_flat(self) -> bool:
-        """Whether the last step brought next to nothing, so that the next may be longer."""
-        if len(self.sizes) < 2 or abs(self.sizes[-1] - self.sizes[-2]) > 1:
-            return False
-        return bool(
-            abs(self.losses[-1][0] - self.losses[-2][0]) < self._negligible(self.losses[-1][0])
-        )
-
     def is_finished(self, folds: Folds) -> bool:
         """A stall is not the end: near-collinear or rare columns enter long after the others."""
         last, least = len(self.sizes) - 1, self.losses[self.best_plain][0]
         has_risen = self.losses[-1][0] > _CLEAR_RISE * least
-        size, best_size = self.sizes[-1], self.sizes[self.best]
-        is_clear = has_risen and (self.is_large or size > 2 * best_size + _SMALL[0])
-        patience = 1 if is_clear else 2 if self.is_large else 3
+        is_overgrown = self.sizes[-1] > 2 * self.sizes[self.best] + _OVERGROWN
+        patience = 1 if has_risen and (self.is_large or is_overgrown) else 2 if self.is_large else 3
         if last - max(self.best, self.best_plain) < patience:
             return False
         if self.training[-1] < _SATURATED * least:
             return True
         rows = self.problem.effective_rows
-        is_tall = self.problem.shape[1] <= min(MOST_COLUMNS, rows / _ROWS_A_COLUMN)
-        # Collinear columns may enter by the hundred and fit nothing, so the size is not enough.
-        has_fitted = self.training[-1] < self.training[self.best] * np.exp(-_NOISE_COLUMNS / rows)
-        if not is_tall and (size < min(best_size + _SMALL[0], _SMALL[1]) or not has_fitted):
+        if self.problem.shape[1] <= min(MOST_COLUMNS, rows / _ROWS_A_COLUMN):
+            return not self._promises_more(folds, is_tall=True)
+        if self.training[-1] > self.training[self.best_plain] * np.exp(-_NOISE_COLUMNS / rows):
             return False
-        if has_risen and not is_tall:
-            return True
-        return not self._promises_more(folds, is_tall)
+        return has_risen or not self._promises_more(folds, is_tall=False)
 
     def _promises_more(self, folds: Folds, is_tall: bool) -> bool:
         """A score test: whether the cells left out would gain clearly more than by chance.

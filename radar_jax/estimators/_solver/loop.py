@@ -4,7 +4,6 @@ Sweeps alone are enough where columns are far from collinear. A step is taken on
 cost as much as it will, so that neither wastes more than half of the time.
 """
 
-from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,22 +58,6 @@ def minimise(
             )
     weights, gradient = terms[:2].copy().reshape(2, *start.shape)
     return Solution(weights, gradient, sweeps, has_converged)
-
-
-def path(
-    hessian: Hessian,
-    gradient: Array,
-    start: Array,
-    penalty: Penalty,
-    scales: Iterable[float],
-    tolerance: Any,
-    max_sweeps: int = 1000,
-) -> Iterator[Solution]:
-    """The solutions for `penalty` times each of `scales`, each started from the last."""
-    for scale in scales:
-        solution = minimise(hessian, gradient, start, penalty.times(scale), tolerance, max_sweeps)
-        start, gradient = solution.weights, solution.gradient
-        yield solution
 
 
 def _solve(hessian: Hessian, terms: Array, penalty: Penalty, most: int) -> tuple[int, bool]:
