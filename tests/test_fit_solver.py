@@ -61,9 +61,7 @@ def test_validation_agrees_in_every_form(shape, request):
     request.getfixturevalue("in_place")
     for (model, target), coef in zip(tasks, copied, strict=True):
         np.testing.assert_allclose(model.fit(x.astype(np.float32), target).coef_, coef, atol=0.02)
-        # A column on the brink of entering may fall either way, and relaxation makes that a jump.
-        gaps = np.abs(model.fit(sparse.csr_array(x), target).coef_ - coef)
-        assert np.count_nonzero(gaps > 0.15) <= 1
+        np.testing.assert_allclose(model.fit(sparse.csr_array(x), target).coef_, coef, atol=0.15)
 
 
 def test_logistic_regression_with_rare_dense_columns():

@@ -55,15 +55,15 @@ class Csc(NamedTuple):
         values = np.require(x.data, float, ["C", "W"])
         return Csc(values, x.indices.astype(np.uint32), x.indptr.astype(np.uint64))
 
-    @property
-    def is_dense(self) -> bool:
-        return len(self.rows) < len(self.values)
-
     def transposed(self, columns: Array, rows: int, as_dense: bool) -> Any:
-        if self.is_dense:
+        if len(self.rows) < len(self.values):
             return self.values.reshape(-1, rows)[columns]
-        x = sparse.csr_array(self[:3], (len(self.starts) - 1, rows))[columns]
-        return x.toarray() if as_dense else x
+        if not as_dense:
+            return sparse.csr_array(self[:3], (len(self.starts) - 1, rows))[columns]
+        x, one = np.zeros((len(columns), rows)), np.ones(1)
+        for j, row in enumerate(x):
+            self.add_to(row, columns[j : j + 1], one)
+        return x
 
     def add_to(self, scores: Array, columns: Array, weights: Array) -> None:
         """scores += x[:, columns] @ weights."""
@@ -129,7 +129,7 @@ class Columns:
 
     def is_worth_forming(self, sweeps: int) -> bool:
         """Whether forming and factorising the matrices costs no more than those sweeps did."""
-        if not (sweeps or self.x.is_dense) or self.means.size * len(self.columns) > _MOST_FORMED:
+        if self.means.size * len(self.columns) > _MOST_FORMED:
             return False
         cells, *costs = self._costs()
         cost = _GATHERING * cells + min(costs) + len(self.columns) ** 3 / 6
@@ -139,12 +139,13 @@ class Columns:
         """Of a sweep, and of a sparse and a dense product."""
         starts, width, rows = self.right.starts, len(self.columns), self.curvature.shape[1]
         cells = float((starts[self.columns + 1] - starts[self.columns]).sum())
-        return cells, _SPARSE_COST * cells**2 / rows, (_DENSE_COST * width + 1) * width * rows
+        sparse_cost = _SPARSE_COST * cells**2 / rows + 2 * _NEGLIGIBLE
+        return cells, sparse_cost, (_DENSE_COST * width + 1) * width * rows
 
     def formed(self) -> Gram:
         rows, (_, *costs) = self.curvature.shape[1], self._costs()
-        x = self.x.transposed(self.columns, rows, costs[1] < costs[0])
-        right = x if self.right is self.x else self.right.transposed(self.columns, rows, False)
+        x = self.x.transposed(self.columns, rows, as_dense := costs[1] < costs[0])
+        right = x if self.right is self.x else self.right.transposed(self.columns, rows, as_dense)
         products = [(x * row) @ right.T for row in self.curvature]
         matrices = np.array(
             [each.toarray() if sparse.issparse(each) else each for each in products]
