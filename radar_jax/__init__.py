@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         transforms,
     )
     from radar_jax._adaptive import auto_radar
+    from radar_jax._diagnostics import diagnose
     from radar_jax._engine.core import State
     from radar_jax._evaluate import eval_params
     from radar_jax._migrations.optimizer import migrate
@@ -39,6 +40,7 @@ __all__ = [
     "State",
     "auto_radar",
     "baselines",
+    "diagnose",
     "dual_step",
     "epoch_step",
     "eval_params",
@@ -62,6 +64,7 @@ _HOMES = {
     "RunState": "_run",
     "State": "_engine.core",
     "auto_radar": "_adaptive",
+    "diagnose": "_diagnostics",
     "dual_step": "_pure",
     "epoch_step": "_pure",
     "eval_params": "_evaluate",

@@ -1,24 +1,94 @@
-"""What went wrong in a run. Outside `jit` it is raised as warnings."""
+"""What went wrong in a run: as values, and outside `jit` as warnings."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from radar_jax._adaptive import monitor
+from radar_jax._adaptive.method import Memory
 from radar_jax._engine import wrappers
 from radar_jax._engine.core import State
-from radar_jax._rules.auto import drift
-from radar_jax._rules.auto.memory import Memory
 from radar_jax._support import checks
+
+_MESSAGES = {
+    "too_few_steps": (
+        "auto_radar has had too few steps to settle, so its estimate may be rough or still the "
+        f"initial parameters. Give it {monitor.FEWEST_STEPS} or more: use smaller batches, or "
+        "several passes with steps_per_pass."
+    ),
+    "diverged": (
+        "auto_radar's iterates have diverged, so the estimate may be worse than zero. Check that "
+        "the loss is convex and the rows are shuffled, and scale the columns."
+    ),
+    "drifted": (
+        "auto_radar's gradients rose and stayed high, so the rows are not in random order or "
+        "the problem has changed. The estimate may be far worse than a constant. Shuffle the "
+        "rows, or use partial_fit of radar_jax.estimators."
+    ),
+}
+
+
+class Diagnosis(NamedTuple):
+    """What `diagnose` found. Only `auto_radar` raises the three flags.
+
+    Attributes:
+        skipped: Gradients ignored because they were not finite.
+        too_few_steps: The run has begun, but has had under 100 steps or has not found its scale.
+        diverged: The recent iterates are worse than zero, by what their gradients show.
+        drifted: The gradients rose and stayed high, as they do when rows are sorted.
+    """
+
+    skipped: jax.Array
+    too_few_steps: jax.Array
+    diverged: jax.Array
+    drifted: jax.Array
+
+
+def diagnose(opt_state: optax.OptState) -> Diagnosis:
+    """The facts behind the warnings of `eval_params` and `run`, as arrays that survive `jit`.
+
+    The result has the fields `skipped`, a count, and the flags `too_few_steps`, `diverged` and
+    `drifted`. It covers every state inside `opt_state`, and keeps the axes of a `vmap`.
+
+    Raises:
+        ValueError: If `opt_state` holds no `State`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, radar_jax
+        >>> optimizer, params = radar_jax.auto_radar(), jnp.zeros(3)
+        >>> _, state = optimizer.update(jnp.ones(3), optimizer.init(params), params)
+        >>> bool(jax.jit(radar_jax.diagnose)(state).too_few_steps)
+        True
+    """
+    found = [_diagnosis(state) for state in wrappers.find_states(opt_state)]
+    if not found:
+        raise ValueError("opt_state holds no radar_jax.State.")
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *found)  # for flags, a logical or
+
+
+def _diagnosis(state: State) -> Diagnosis:
+    memory = state.memory
+    if not isinstance(memory, Memory):
+        never = state.skipped < 0
+        return Diagnosis(state.skipped, never, never, never)
+    age, readings = memory.age, memory.temperature.readings
+    is_unsettled = (readings > 0) & (readings < monitor.FEWEST_READINGS)
+    return Diagnosis(
+        state.skipped,
+        too_few_steps=(age > 0) & (age < monitor.FEWEST_STEPS) | is_unsettled,
+        diverged=memory.monitor.rise > monitor.DIVERGED,
+        drifted=memory.monitor.evidence > monitor.DRIFTED,
+    )
 
 
 def warn(opt_state: optax.OptState) -> None:
     for state in wrappers.find_states(opt_state):
         warn_if_skipped(state.skipped)
-        _warn_if_drifted(state)
+        _warn_if_flagged(state)
     _warn_if_stuck(opt_state)
 
 
@@ -29,16 +99,14 @@ def warn_if_skipped(skipped: Any) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def _warn_if_drifted(state: State) -> None:
-    if not isinstance(state.memory, Memory) or checks.is_traced(state.memory.drift):
+def _warn_if_flagged(state: State) -> None:
+    if not isinstance(state.memory, Memory) or checks.is_traced(state.memory):
         return
-    if np.any(drift.is_alarmed(jax.device_get(state.memory.drift))):
-        message = (
-            "auto_radar's gradients rose and stayed high, so the rows are not in random order or "
-            "the problem has changed. The estimate may be far worse than a constant. Shuffle the "
-            "rows, or use partial_fit of radar_jax.estimators."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    with jax.transfer_guard("allow"), jax.ensure_compile_time_eval():
+        found = jax.device_get(_diagnosis(state))
+    for name, message in _MESSAGES.items():
+        if np.any(getattr(found, name)):
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _warn_if_stuck(opt_state: optax.OptState) -> None:

@@ -28,13 +28,13 @@ def old():
 
 def test_a_migrated_model_is_never_lost(old):
     params, state = radar_jax.migrate(old["auto_radar"], (ZEROS, AUTO.init(ZEROS)))
-    assert (state.format_version, state.count) == (2, stored.HALF)
+    assert (state.format_version, state.count) == (3, stored.HALF)
     step = jax.jit(AUTO.update)
     for x, y in zip(stored.X[stored.HALF :], stored.Y[stored.HALF :], strict=True):
         updates, state = step((x @ params - y) * x, state, params)
         params += updates
         assert squared_error(state.centre, np.array([1, -1, 0, 0, 0, 0])) < 0.004
-    assert state.memory.dither.readings > 100
+    assert state.memory.temperature.readings > 100
 
 
 def test_radar_restores_directly(old):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stored
 
-from radar_jax._rules.auto.rule import AutoRule
+from radar_jax._adaptive.method import AutoRadar
 from radar_jax.estimators import RadarRegressor
 from radar_jax.estimators._stream import storage
 
@@ -24,7 +24,7 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "version", range(1, max(AutoRule.format_version, storage.FORMAT_VERSION) + 1)
+    "version", range(1, max(AutoRadar.format_version, storage.FORMAT_VERSION) + 1)
 )
 def test_every_released_format_opens_and_goes_on(version):
     folder = FIXTURES / f"format{version}"

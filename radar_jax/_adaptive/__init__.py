@@ -2,35 +2,34 @@
 
 import optax
 
+from radar_jax._adaptive.method import AutoRadar
 from radar_jax._engine import norms
 from radar_jax._engine.optimizer import from_method
-from radar_jax._rules.auto.rule import AutoRule
 from radar_jax._support import checks
 from radar_jax._support.arithmetic import Scalar
-from radar_jax.geometry import Geometry
 
 
 def auto_radar(
     *,
     strictness: Scalar = 1.0,
-    geometry: Geometry | None = None,
+    geometry: norms.Geometries = None,
     steps_per_pass: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """RADAR with nothing to tune: it reads its step and penalty off the gradients.
 
     It needs no horizon and no knowledge of the data's units. The parameters that it steers are
     where gradients are taken, and carry a small dither that measures the curvature: read the
-    model, with exact zeros, from `eval_params`. The first twenty steps or so find the scale of the
-    problem, and the estimate stays at the initial parameters until they have.
+    model, with exact zeros, from `eval_params`. That warns if the run was too short, diverged or
+    drifted, and `diagnose` gives the same facts as values.
 
     Rows should come in random order, in batches of one size, and the loss must not be negative.
     This goes last in an `optax.chain`. A gradient that is not finite is ignored and counted in
-    `State.skipped`.
+    `State.skipped`. One of zero, as from padding or a frozen leaf, is no evidence.
 
     Args:
         strictness: Multiplies the evidence that a coordinate needs to enter the model. Above 1
             there are fewer false positives, and below 1 fewer misses.
-        geometry: From `radar_jax.geometry`. The default is l1.
+        geometry: From `radar_jax.geometry`, or a pytree of them. The default is l1.
         steps_per_pass: If rows repeat, their number over the batch size. The penalty then stops
             falling after one pass. By default every gradient counts as new evidence.
 
@@ -48,4 +47,4 @@ def auto_radar(
     if steps_per_pass is not None:
         checks.check_scalar("steps_per_pass", steps_per_pass)
         checks.check_at_least("steps_per_pass", steps_per_pass, 1)
-    return from_method(AutoRule(norms.checked_geometry(geometry), strictness, steps_per_pass))
+    return from_method(AutoRadar(norms.checked_geometry(geometry), strictness, steps_per_pass))

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from radar_jax._adaptive.method import Memory
 from radar_jax._engine.core import State
-from radar_jax._rules.auto import constants
-from radar_jax._rules.auto.memory import Memory
-from radar_jax._rules.auto.rule import AutoRule
+from radar_jax._migrations import auto_radar
 
 T = TypeVar("T")
 
@@ -18,9 +17,8 @@ T = TypeVar("T")
 def migrate(stored: Any, layout: T) -> T:
     """Fill today's layout from a checkpoint of any released format.
 
-    A state of `auto_radar` in format 1 keeps its estimate and the weight of its evidence. It then
-    spends about twenty steps on finding the problem's scale again, and goes on from that model.
-    Everything else is copied as it is.
+    A state of `auto_radar` in format 1 or 2 keeps its estimate and the weight of its evidence, and
+    goes on from there. Everything else is copied as it is.
 
     Args:
         stored: The checkpoint as Orbax or Flax restores it without a target: nested dicts and
@@ -61,59 +59,20 @@ def _state(stored: Any, layout: State, root: tuple[Any, ...]) -> State:
         return _find(stored, tuple(map(jax.tree_util.GetAttrKey, path.split("."))), root)
 
     versions = np.unique(jax.tree.leaves(get("format_version"))).tolist()
-    if versions not in ([1], [AutoRule.format_version]):
+    if versions not in ([1], [2], [Memory.FORMAT_VERSION]):
         raise ValueError(
             f"The checkpoint has format version {versions[0]}, which this release of radar_jax "
             "does not know. Upgrade radar_jax to open it."
         )
-    is_old_auto = versions == [1] and "estimate" in _children(_children(stored).get("memory"))
-    if (is_old_auto or versions != [1]) != isinstance(layout.memory, Memory):
+    is_auto = versions != [1] or "estimate" in _children(_children(stored).get("memory"))
+    if is_auto != isinstance(layout.memory, Memory):
         raise ValueError(
             f"The checkpoint{_name(root)} and the layout are the states of different optimizers."
         )
-    fields = _auto_from_format_1(get, layout) if is_old_auto else _children(stored)
+    fields = _children(stored)
+    if is_auto and versions != [Memory.FORMAT_VERSION]:
+        fields = auto_radar.upgraded(get, versions[0])
     return State(**_fill(fields, layout._asdict(), root))
-
-
-def _auto_from_format_1(get: Any, layout: State) -> dict[str, Any]:
-    """The model and the gradients' variances, in a state that is about to search for the scale."""
-
-    def scalar(path: str) -> np.ndarray:
-        return np.asarray(jax.tree.leaves(get(path))[0], float)
-
-    def filled(value: Any, like: str = "count") -> Any:
-        return jax.tree.map(lambda leaf: np.broadcast_to(value, np.shape(leaf)), get(like))
-
-    # Format 1 summed the variances of `window` steps of `stride` gradients, times `unit` squared.
-    window, stride = scalar("memory.pace.window"), scalar("memory.pace.stride")
-    deviations = jax.tree.map(lambda v: np.sqrt(np.asarray(v, float)), get("memory.noise.variance"))
-    total = sum(x.reshape(*window.shape, -1).sum(axis=-1) for x in jax.tree.leaves(deviations))
-    has_learned = (scalar("memory.curvature.is_searching") == 0) & (total > 0)
-    age = np.minimum(window * stride, constants.OLDEST) * has_learned
-    with np.errstate(divide="ignore", invalid="ignore"):
-        level = total * np.sqrt(stride / window) / scalar("memory.noise.unit")
-        level, share = (np.where(has_learned, x, 0) for x in (level, 1 / total))
-
-    # A step sums a pool of gradients, so its size is the root of their number times one's.
-    pool = np.clip(np.ceil(age / constants.STEPS_PER_AGE), 1, constants.LARGEST_POOL)
-
-    def sums(power: int) -> Any:
-        factor = age / pool * (share * np.sqrt(pool)) ** power
-        return jax.tree.map(lambda x: (x.T**power * factor.T).T, deviations)
-
-    model, zeros = get("memory.estimate"), filled(0.0, "memory.estimate")
-    memory: Any = dict.fromkeys(Memory._fields, filled(0.0))
-    for name in ("factor", "level", "dither", "drift"):
-        memory[name] = dict.fromkeys(getattr(layout.memory, name)._fields, filled(0.0))
-    memory["factor"] |= {"loading": zeros}
-    memory["level"] |= {"now": filled(level), "first": filled(level)}
-    memory |= {"mean": model, "squares": sums(2), "sizes": sums(1)}
-    memory |= {"direction": zeros, "age": filled(age), "mean_age": filled(age)}
-    memory |= {"threshold": filled(constants.STRICT), "pool": filled(1.0)}
-    kept = {name: get(name) for name in ("count", "skipped", "epoch", "epoch_count")}
-    dual = {"settled": zeros, "recent": zeros}
-    new = {"centre": model, "iterate": model, "dual": dual, "memory": memory}
-    return kept | new | {"format_version": filled(AutoRule.format_version)}
 
 
 def _leaf(stored: Any, model: Any, path: tuple[Any, ...]) -> Any:

@@ -1,4 +1,4 @@
-"""The module paths that pickles of format 1 optimizer states, schedules and geometries record."""
+"""The module paths that pickles of released optimizer states, schedules and geometries record."""
 
 import collections
 import importlib
@@ -13,23 +13,31 @@ _MOVED = {
     "_constants": "schedules",
 }
 
-# The containers of auto_radar's memory, which `migrate` reads.
+# The containers of auto_radar's memory in formats 1 and 2, which `migrate` reads.
 _CONTAINERS = {
-    ("rule", "Memory"): (
+    ("_auto.rule", "Memory"): (
         "estimate relief last_mean long_mean released pending pending_count noise curvature pace "
     ),
-    ("noise", "Noise"): (
+    ("_auto.noise", "Noise"): (
         "unit previous variance floor whitener width energy residual last_residual burstiness "
         "loading next_loading last_score score_variance factor_kept "
     ),
-    ("curvature", "Curvature"): (
+    ("_auto.curvature", "Curvature"): (
         "is_searching stalls reading temperature amplitude response exposure peak_level "
         "peak_temperature "
     ),
-    ("pace", "Pace"): (
+    ("_auto.pace", "Pace"): (
         "age stride window calm rate relaxed first_window first_level trend freedom threshold "
         "precision "
     ),
+    ("_rules.auto.memory", "Memory"): (
+        "mean squares sizes direction factor level dither drift age mean_age load stepped_unit "
+        "pool epoch_length common_unit candidates threshold"
+    ),
+    ("_rules.auto.factor", "Factor"): "loading cosine share",
+    ("_rules.auto.gradients", "Level"): "now first burstiness",
+    ("_rules.auto.dither", "Dither"): "amplitude temperature record overshoot ceiling readings",
+    ("_rules.auto.drift", "Drift"): "usual evidence",
 }
 
 
@@ -45,9 +53,12 @@ class _Forwarder(types.ModuleType):
 
 def register() -> None:
     modules: list[types.ModuleType] = [_Forwarder(f"radar_jax.{path}") for path in _MOVED]
-    modules.append(types.ModuleType("radar_jax._auto"))
+    modules += [
+        types.ModuleType(f"radar_jax.{path}") for path in ("_auto", "_rules", "_rules.auto")
+    ]
     for (file, name), fields in _CONTAINERS.items():
-        module = types.ModuleType(f"radar_jax._auto.{file}")
+        module = types.ModuleType(f"radar_jax.{file}")
         setattr(module, name, collections.namedtuple(name, fields, module=module.__name__))
         modules.append(module)
     sys.modules.update({module.__name__: module for module in modules})
+    sys.modules["radar_jax._rules.auto.memory"].Memory.FORMAT_VERSION = 2

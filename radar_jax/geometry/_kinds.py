@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from radar_jax._support import placement
-from radar_jax._support.arithmetic import Scalar, divide, root
+from radar_jax._support.arithmetic import divide, root
 from radar_jax.geometry._svd import svd
 
 Rebuild = Callable[[jax.Array], jax.Array]
@@ -23,8 +23,7 @@ class Geometry:
     """The structure that a model is sparse in. This base class is the l1 norm.
 
     For another, subclass it and override `split`. The norm is then the sum of the magnitudes, and
-    the prox function their p-norm. Do not change an instance after its first use. Methods other
-    than these three are internal.
+    the prox function their p-norm. Do not change an instance after its first use.
 
     Example:
         >>> import jax.numpy as jnp, radar_jax
@@ -56,36 +55,8 @@ class Geometry:
         like = jax.ShapeDtypeStruct(shape, jnp.float32)
         return int(jax.eval_shape(lambda x: self.split(x)[0], like).size)
 
-    def shrink(self, x: jax.Array, level: Scalar) -> jax.Array:
-        """Lower every magnitude by `level`, stopping at zero."""
-        return x - jnp.clip(x, -level, level)
 
-    def typical(self, x: jax.Array) -> jax.Array:
-        """The root mean square over entries that enter together; broadcasts against `x`."""
-        return jnp.abs(x)
-
-    def pool(self, variance: jax.Array) -> jax.Array:
-        """Average over the entries that must share one scale to keep their structure."""
-        return variance
-
-    def freedom(self, x: jax.Array) -> jax.Array:
-        """The share of each entry's noise that moves `x` without adding a magnitude to it."""
-        return x != 0
-
-    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
-        """The magnitude that unit white noise exceeds as rarely as a normal does `deviations`."""
-        return deviations
-
-
-class _Composite(Geometry):
-    """A norm whose magnitudes each depend on several entries."""
-
-    def shrink(self, x: jax.Array, level: Scalar) -> jax.Array:
-        magnitudes, rebuild = self.split(x)
-        return rebuild(jnp.maximum(magnitudes - level, 0))
-
-
-class _Blocks(_Composite):
+class Blocks(Geometry):
     """Sums of Euclidean lengths over disjoint blocks."""
 
     def gather(self, x: jax.Array) -> jax.Array:
@@ -96,9 +67,6 @@ class _Blocks(_Composite):
         """Give each entry its block's value."""
         raise NotImplementedError
 
-    def sizes(self, shape: tuple[int, ...]) -> np.ndarray | int:
-        raise NotImplementedError
-
     def split(self, x: jax.Array) -> tuple[jax.Array, Rebuild]:
         # Squares of raw entries would overflow.
         peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
@@ -106,16 +74,8 @@ class _Blocks(_Composite):
         lengths = root(self.gather(unit * unit))
         return peak * lengths, lambda new: unit * self.spread(divide(new, lengths), x.ndim)
 
-    def typical(self, x: jax.Array) -> jax.Array:
-        return self.spread(self.split(x)[0] / np.sqrt(self.sizes(x.shape), dtype=x.dtype), x.ndim)
 
-    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
-        # A chi-square tail bound, shifted so that a block of one entry gives `deviations`.
-        extra = jnp.asarray(np.maximum(self.sizes(shape) - 1, 0), jnp.result_type(deviations))
-        return jnp.sqrt(extra + deviations * jnp.sqrt(2 * extra) + deviations**2)
-
-
-class Rows(_Blocks):
+class Rows(Blocks):
     def check(self, shape: tuple[int, ...]) -> None:
         _require_matrix("rows", shape)
 
@@ -128,12 +88,9 @@ class Rows(_Blocks):
     def spread(self, values: jax.Array, ndim: int) -> jax.Array:
         return values[:, None]
 
-    def sizes(self, shape: tuple[int, ...]) -> int:
-        return shape[1]
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Groups(_Blocks):
+class Groups(Blocks):
     labels: np.ndarray  # 0, 1, ... over the leading axes
 
     def __hash__(self) -> int:
@@ -163,11 +120,8 @@ class Groups(_Blocks):
     def spread(self, values: jax.Array, ndim: int) -> jax.Array:
         return jnp.expand_dims(values[self.labels], tuple(range(self.labels.ndim, ndim)))
 
-    def sizes(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.bincount(self.labels.ravel()) * math.prod(shape[self.labels.ndim :])
 
-
-class LowRank(_Composite):
+class LowRank(Geometry):
     def check(self, shape: tuple[int, ...]) -> None:
         _require_matrix("low_rank", shape)
 
@@ -188,20 +142,6 @@ class LowRank(_Composite):
             return placement.placed_like(product, x)
 
         return jnp.where(finite, values * is_real, 0 * jnp.sum(x)), rebuild
-
-    def typical(self, x: jax.Array) -> jax.Array:
-        peak = jnp.max(jnp.abs(x), initial=0)
-        return peak * jnp.sqrt(self.pool(divide(x, peak) ** 2))
-
-    def pool(self, variance: jax.Array) -> jax.Array:
-        return jnp.zeros_like(variance) + jnp.sum(variance) / max(variance.size, 1)
-
-    def freedom(self, x: jax.Array) -> jax.Array:
-        rank = jnp.sum(jnp.sign(self.split(x)[0]))
-        return rank * (sum(x.shape) - rank) / max(x.size, 1)
-
-    def noise_level(self, shape: tuple[int, ...], deviations: Scalar) -> Scalar:
-        return math.sqrt(shape[0]) + math.sqrt(shape[1]) - 2 + deviations
 
 
 def _require_matrix(name: str, shape: tuple[int, ...]) -> None:

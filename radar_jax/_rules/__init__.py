@@ -1,1 +1,0 @@
-"""What a step does, what ends an epoch and what sets the next."""

@@ -1,1 +1,0 @@
-"""The tuning-free rule behind `auto_radar`. `docs/auto_radar.md` states it as equations."""
