@@ -63,6 +63,15 @@ def test_calendar_levels():
     assert found == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize(("step", "name"), [("D", "t=2021-01-08"), ("h", "t=2021-01-01 07:00")])
+def test_a_time_that_many_rows_share_is_a_level(step, name):
+    when = pd.Series(pd.date_range("2021-01-01", periods=100, freq=step).repeat(10))
+    found = terms(
+        tables.fit(pd.DataFrame({"t": when, "y": when == when[70]}), "y", task="regression")
+    )
+    assert found[name] == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize("stream", [False, True])
 def test_the_score_is_honest_where_there_is_nothing_to_learn(stream):
     rng = np.random.default_rng(0)

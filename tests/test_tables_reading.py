@@ -185,6 +185,7 @@ def test_a_partitioned_folder_keeps_the_column_in_its_paths(tmp_path):
         (PLAIN.splitlines()[0], "has no rows"),
         ("", "is empty"),
         ("rent" + ",a" * 100_000 + "\n", "the limit is 100,000"),
+        (PLAIN.encode() + b'"' + b"x\n" * 2**23 + PLAIN.encode(), "line 122: .*quote"),
         (b"x" * (2**24 + 2**17), "line of over 16,777,216 bytes"),
     ],
     ids=lambda value: value if len(value) < 50 and isinstance(value, str) else "",

@@ -14,6 +14,8 @@ from radar_jax.tables._rows import Rows
 
 MOST_CLASSES = 1000
 DAY = 86_400
+TICK = 1e-6  # keeps a whole hour whole, through the rounding of days
+_CROWD = 5  # rows to a day or an hour, on average, that let it have an effect of its own
 _LARGEST = 1e100  # sums of squares must not overflow
 _MOSTLY = 0.9
 _STRAY = 0.01  # so little text among numbers is a fault in the file, and no kind of column
@@ -37,8 +39,14 @@ class Column:
     centre: float = 0.0  # stands in for a missing number; a date's trend starts here, in days
     unit: str = ""  # written beside the numbers
     order: str = ""  # of day and month, where a file does not show it
+    period: str = ""  # "hour" or "day", if each such span of time is also a level
     missing: list[str] = dataclasses.field(default_factory=list)
     reason: str = ""  # a remark for the user, such as why it is ignored
+
+    @property
+    def is_open(self) -> bool:
+        """Whether later rows may bring it new terms."""
+        return bool(self.period) or self.kind in ("levels", "words", "sparse")
 
     def numbers(self, rows: Rows) -> np.ndarray:
         values = rows.numbers(self.name, self.unit, self.missing)
@@ -76,6 +84,9 @@ def decide(rows: Rows, name: str, kind: str | None, missing: Sequence[str], orde
         column.kind, column.order = "date", order or shown or ""
         codes, days = column.days(rows)
         column.centre = float(np.floor(_median(days[codes])))
+        spans, hours = (len(np.unique(np.floor(days * count + TICK))) for count in (1, 24))
+        if spans * _CROWD <= rows.size:
+            column.period = "hour" if spans < hours <= rows.size / _CROWD else "day"
     elif kind or _are_numbers(rows, column, present):
         column.kind, column.unit = "number", _unit(present)
         column.centre = _median(column.numbers(rows))

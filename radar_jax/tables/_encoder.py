@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute as pc
 from scipy import sparse
 
 from radar_jax.tables import _cells
-from radar_jax.tables._columns import Column
+from radar_jax.tables._columns import TICK, Column
 from radar_jax.tables._rows import Rows
 
 ROOM = 2**21  # slots for the levels and words that first appear after the sample
@@ -19,9 +21,16 @@ CALENDAR = {
     "weekday": "Mon Tue Wed Thu Fri Sat Sun".split(),  # noqa: SIM905
     "hour": [str(hour) for hour in range(24)],
 }
-_OPEN_PARTS = {"levels": "level", "words": "word", "sparse": "index"}
+PARTS = {  # of each kind of column, the main one first
+    "number": ("value", "missing"),
+    "date": ("trend", "missing", *CALENDAR, "level"),
+    "levels": ("level", "missing"),
+    "words": ("word", "missing"),
+    "sparse": ("index",),
+    "ignored": ("",),
+}
 # Slots follow the order in which `read` gives the parts, so that a row's indices come out sorted.
-_ORDER = "value", "trend", "missing", *CALENDAR, *_OPEN_PARTS.values()
+_ORDER = "value", "trend", "missing", *CALENDAR, "level", "word", "index"
 _THURSDAY = 3  # 1 January 1970
 
 Term = tuple[str, str, str]  # the column, the part of it, and the level
@@ -46,12 +55,19 @@ def read(column: Column, rows: Rows) -> Iterator[Cells]:
     elif column.kind == "date":
         codes, days = column.days(rows)
         yield _measured("trend", (days - column.centre)[codes])
-        whole = np.floor(np.nan_to_num(days)).astype(int)
+        hours = np.floor(np.nan_to_num(days) * 24 + TICK).astype(int)
+        whole, hour = np.divmod(hours, 24)
         month = whole.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
-        hour = np.minimum((np.nan_to_num(days) - whole) * 24 + 1e-6, 23).astype(int)
         for part, places in zip(CALENDAR, (month, (whole + _THURSDAY) % 7, hour), strict=True):
             terms = [*((part, level) for level in CALENDAR[part]), None]
             yield Cells(terms, np.where(np.isnan(days), len(terms) - 1, places)[codes])
+        if column.period:
+            spans, unit = (hours, "h") if column.period == "hour" else (whole, "D")
+            spans, places = np.unique(spans, return_inverse=True)
+            names = pa.array(spans.astype(f"M8[{unit}]").astype("M8[s]")).cast(pa.string())
+            names = pc.utf8_slice_codeunits(names, 0, 16 if unit == "h" else 10).to_pylist()
+            terms = [*(("level", name) for name in names), None]
+            yield Cells(terms, np.where(np.isnan(days), len(spans), places)[codes])
     elif column.kind == "levels":
         codes, texts = rows.distinct(column.name)
         levels = (_cells.level(text, column.missing) for text in texts.to_pylist())
@@ -122,12 +138,11 @@ class Encoder:
     width: int
     is_shared: bool = False
 
-    def encode(self, rows: Rows, order: np.ndarray, cells: Any = None) -> sparse.csr_array:
-        """The matrix of the rows in `order`. `cells` saves reading them, if that is done."""
+    def encode(self, rows: Rows, order: np.ndarray) -> sparse.csr_array:
+        """The matrix of the rows in `order`."""
         slots, values, ragged = [], [], []
-        cells = cells or (read(column, rows) for column in self.columns)
-        for vocabulary, own in zip(self.vocabularies, cells, strict=True):
-            for each in own:
+        for column, vocabulary in zip(self.columns, self.vocabularies, strict=True):
+            for each in read(column, rows):
                 known = np.array([vocabulary.slot(t, self.is_shared) for t in each.terms], np.int32)
                 found, value = known[each.codes], each.values
                 if known.min(initial=0) < 0:
@@ -139,11 +154,9 @@ class Encoder:
                     slots.append(found)
                     values.append(value)
         starts = np.arange(len(order) + 1, dtype=np.int32) * len(slots)
-        entries = (
-            _by_row(values, float, rows.size, order),
-            _by_row(slots, np.int32, rows.size, order),
-        )
-        x = sparse.csr_array((*entries, starts), (len(order), self.width))
+        data = _by_row(values, float, rows.size, order)
+        indices = _by_row(slots, np.int32, rows.size, order)
+        x = sparse.csr_array((data, indices, starts), (len(order), self.width))
         for matrix in (x, *ragged):
             matrix.eliminate_zeros()
         return sum(ragged, x)
@@ -164,15 +177,11 @@ def _by_row(columns: list[Any], dtype: Any, size: int, order: np.ndarray) -> np.
     return np.ascontiguousarray(matrix.T).take(order, axis=0).ravel()
 
 
-def count_terms(cells: list[Cells], size: int) -> dict[tuple[str, str], int]:
+def count_terms(column: Column, rows: Rows) -> dict[tuple[str, str], int]:
     counts: dict[tuple[str, str], int] = {}
-    for each in cells:
-        found = (
-            np.bincount(each.codes, minlength=len(each.terms))
-            if np.ndim(each.codes)
-            else np.array([size])
-        )
-        for term, count in zip(each.terms, found.tolist(), strict=True):
+    for terms, codes, *_ in read(column, rows):
+        found = np.bincount(codes, minlength=len(terms)).tolist() if np.ndim(codes) else [rows.size]
+        for term, count in zip(terms, found, strict=True):
             if term is not None:
                 counts[term] = counts.get(term, 0) + count
     return counts
@@ -183,18 +192,18 @@ def lay_out(columns: list[Column], counts: list[dict[tuple[str, str], int]], roo
 
     Without room the sample is the whole table, and a level or word needs two rows to get a slot.
     """
-    sizes = [len(own) * (c.kind in _OPEN_PARTS) for c, own in zip(columns, counts, strict=True)]
-    open_columns = sum(column.kind in _OPEN_PARTS for column in columns)
+    sizes = [len(own) * c.is_open for c, own in zip(columns, counts, strict=True)]
+    open_columns = sum(column.is_open for column in columns)
     vocabularies, width = [], 0
     for column, own, size in zip(columns, counts, sizes, strict=True):
-        fewest = 0 if room else 2 if column.kind in ("levels", "words") else 1
+        fewest = 0 if room else 2 if column.is_open and column.kind != "sparse" else 1
         terms = {term for term, count in own.items() if count >= fewest}
         if room and column.kind != "sparse":
             terms.add(("missing", ""))
         vocabulary, ordered = Vocabulary({}), sorted(terms, key=lambda t: (_ORDER.index(t[0]), t))
         for width, (part, level) in enumerate(ordered, width + 1):  # noqa: B020
             vocabulary.slots.setdefault(part, {})[level] = width - 1
-        if column.kind in _OPEN_PARTS:
+        if column.is_open:
             share = int(room * (size / max(sum(sizes), 1) + 1 / open_columns) / 2)
             vocabulary.first = width
             vocabulary.room = share if column.kind == "sparse" else min(share, MOST_LEVELS)

@@ -26,12 +26,9 @@ _SUFFIX = re.compile(
     r"(?i)[^.]*|.*\.(csv|tsv|tab|txt|dat|parquet|pq|svm|libsvm|svmlight|train|test|gz|bz2|xz|zstd?)"
 )
 _OTHER_FORMATS = {
-    (
-        b"PK\x03\x04",
-        b"\xd0\xcf\x11\xe0",
-    ): "it is a workbook or a zip archive. Save the table as CSV",
-    (b"PAR1",): "Parquet must be a file of its own, neither compressed again nor piped",
-    (b"{", b"[{"): "it looks like JSON. Save the table as CSV or Parquet",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a workbook or a zip archive. Save the table as CSV",
+    rb"PAR1": "Parquet must be a file of its own, neither compressed again nor piped",
+    rb'\[?\s*\{\s*"': "it looks like JSON. Save the table as CSV or Parquet",
 }
 
 
@@ -91,10 +88,8 @@ class Origin:
     def _cut(self, table: pa.Table, before: int) -> list[Piece]:
         row = table.nbytes / max(len(table), 1)
         step = max(int(self.reading.piece / max(row, 1)), _FEWEST_ROWS)
-        slices = [
-            (table.slice(start, step), before + start) for start in range(0, len(table), step)
-        ]
-        return [Piece(self, data, start, int(row * len(data)) + 1) for data, start in slices]
+        slices = {start: table.slice(start, step) for start in range(0, len(table), step)}
+        return [Piece(self, t, before + at, int(row * len(t)) + 1) for at, t in slices.items()]
 
 
 def plain(column: pa.ChunkedArray) -> pa.Array:
@@ -209,19 +204,16 @@ class Text(Origin):
             yield b"\n"
 
     def _sniff(self, head: bytes) -> None:
-        for marks, cause in _OTHER_FORMATS.items():
-            if head.startswith(marks):
+        for magic, cause in _OTHER_FORMATS.items():
+            if re.match(magic, head):
                 raise ValueError(f"{self.name}: {cause}.")
         if head[:1000].count(0) > len(head[:1000]) / 10:
             raise ValueError(f"{self.name} is binary, or UTF-16 that needs --encoding utf-16-le.")
         whole = to_utf8(head[: head.rfind(b"\n") + 1])[0]
+        if len(head) - len(whole) > LONGEST_LINE:
+            raise ValueError(f"{self.name} has a line of over {LONGEST_LINE:,} bytes.")
         if not whole.strip():
-            cause = (
-                f"has a line of over {LONGEST_LINE:,} bytes"
-                if head.strip(b"\xef\xbb\xbf \n")
-                else "is empty"
-            )
-            raise ValueError(f"{self.name} {cause}.")
+            raise ValueError(f"{self.name} is empty.")
         check_width(self.name, max(whole.partition(b"\n")[0].count(mark) + 1 for mark in b",;\t"))
         self.layout = _layouts.sniff(whole, self.reading.wanted)
         self.names, self.decimal = self.layout.names, self.layout.decimal
@@ -238,20 +230,16 @@ class Text(Origin):
             self.count = -(-(self.size - self.start) // self.reading.piece)
 
     def pieces(self, unit: int) -> Iterator[Piece]:
-        data, lines = b"", 0
+        data, lines, enough = b"", 0, self.reading.piece
         for block in itertools.chain(self._pipe or self._blocks(self.path), [b""]):  # type: ignore[arg-type]
             data += block
             while lines < self.layout.lines and b"\n" in data:
                 data, lines = data.partition(b"\n")[2], lines + 1
-            if (
-                data
-                and (len(data) >= self.reading.piece or not block)
-                and (b"\n" in block or not block)
-            ):
-                end = self.layout.last_break(data) if block else len(data)
-                if end:
+            if len(data) >= min(enough, LONGEST_LINE) or not block:
+                if end := self.layout.last_break(data) if block else len(data):
                     yield Piece(self, data[:end], lines, end)
                 data, lines = data[end:], lines + data.count(b"\n", 0, end)
+                enough = max(self.reading.piece, 2 * len(data))  # so a long row is searched seldom
             if len(data) > LONGEST_LINE:
                 raise ValueError(
                     f"{self.name}, line {lines + 1}: a quote does not close at its cell's end, "

@@ -1,6 +1,7 @@
-"""One estimator's pass over its share of the rows, with the tallies that go with it."""
+"""One estimator and its share of the rows, with the tallies that go with it."""
 
 import contextlib
+import copy
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
@@ -17,18 +18,15 @@ from radar_jax.tables._rows import Rows
 
 _PROBE = 8192  # rows of a batch that are scored, and that show the terms' spread
 _PROBE_GROWTH = 1.3  # reading a stream's model costs a solve, so probes grow rarer
+_MANY_DISTINCT = 200  # with fewer distinct rows, equal ones are a design's cells and not copies
 _SMALLEST_CHANCE = 1e-15
 
 
 class NewClassError(ValueError):
-    """A label that the sample did not have."""
-
-    @property
-    def found(self) -> str:
-        return str(self.args[0])
+    """Its argument says where a label is that the sample did not have."""
 
     def __str__(self) -> str:
-        return f"{self.found}, which is not among --classes."
+        return f"{self.args[0]}, which is not among --classes."
 
 
 class Batch(NamedTuple):
@@ -78,9 +76,7 @@ class Task:
             raise NewClassError(rows.describe(int(is_new.argmax()), self.target.name))
         return y
 
-    def batch(
-        self, rows: Rows, encoder: Encoder, *, shuffle: bool = True, cells: Any = None
-    ) -> Batch:
+    def batch(self, rows: Rows, encoder: Encoder, *, shuffle: bool = True) -> Batch:
         y, weights = self.targets(rows), np.ones(rows.size)
         if self.weight:
             weights = self.weight.numbers(rows)
@@ -89,7 +85,7 @@ class Task:
         order = np.flatnonzero(~np.isnan(y) & (weights > 0))
         if shuffle:
             np.random.default_rng(len(order)).shuffle(order)
-        x, skipped = encoder.encode(rows, order, cells), rows.skipped + int(np.isnan(y).sum())
+        x, skipped = encoder.encode(rows, order), rows.skipped + int(np.isnan(y).sum())
         return Batch(x, y[order], weights[order], skipped, frozenset(rows.notes))
 
     def totals(self, batch: Batch) -> np.ndarray:
@@ -159,6 +155,27 @@ class Lane:
             kind: Any = RadarClassifier if self.task.classes else RadarRegressor
             self.estimator = kind(random_state=0, **self.settings)
 
+    def fit(self, batch: Batch, progress: bool) -> None:
+        """All rows at once, after a trial without a fifth of them for the score."""
+        if len(batch.y) < 2:
+            raise ValueError(f"{len(batch.y)} rows have a target and a weight, and two are needed.")
+        self.begin()
+        self.estimator.set_params(progress=progress)
+        self.rows, self.skipped, self.moments = len(batch.y), batch.skipped, moments(batch)
+        if batch.x.nnz > np.prod(batch.x.shape) / 3:
+            batch = batch._replace(x=batch.x.toarray())
+        if (is_held := _held_out(batch, bool(self.task.classes))).any():
+            rest, trial = batch.take(~is_held), copy.copy(self.estimator).set_params(infer=None)
+            self._call(trial.fit, rest, set())
+            self.losses = self.task.losses(trial, self.task.totals(rest), batch.take(is_held))
+            self.scored = int(is_held.sum())
+        self._call(self.estimator.fit, batch, self.notes)
+
+    def _call(self, method: Any, batch: Batch, notes: set[str], **extra: Any) -> None:
+        y = batch.y.astype(int) if self.task.classes else batch.y
+        with noting(notes):
+            method(batch.x, y, sample_weight=batch.weights if self.task.weight else None, **extra)
+
     def prepare(self, pieces: list[Piece]) -> Batch:
         rows = self.task.rows(pieces, [self.task.target, *self.encoder.columns])
         return self.task.batch(rows, self.encoder)
@@ -182,11 +199,18 @@ class Lane:
             if self.rows:  # later probes count for more, as their model is nearer to the last
                 self.losses += self.rows * self.task.losses(self.estimator, self.totals, probe)
                 self.scored += len(probe.y)
-        x, y, weights = batch[:3]
-        extra = {"sample_weight": weights} if self.task.weight else {}
-        if self.task.classes:
-            y, extra["classes"] = y.astype(int), np.arange(len(self.task.classes))
-        with noting(self.notes):
-            self.estimator.partial_fit(x, y, **extra)
+        extra = {"classes": np.arange(len(self.task.classes))} if self.task.classes else {}
+        self._call(self.estimator.partial_fit, batch, self.notes, **extra)
         self.totals += self.task.totals(batch)
-        self.rows += len(y)
+        self.rows += len(batch.y)
+
+
+def _held_out(batch: Batch, has_classes: bool) -> np.ndarray:
+    """A fifth of the rows, in which copies of a row stay together. Every class keeps a row."""
+    rng = np.random.default_rng(0)
+    keys, groups = np.unique(batch.x @ rng.random(batch.x.shape[1]), return_inverse=True)
+    groups = groups if len(keys) >= _MANY_DISTINCT else np.arange(len(groups))
+    is_held = rng.permutation(groups.max() + 1) % 5 == 4
+    if has_classes:
+        is_held[groups[np.unique(batch.y, return_index=True)[1]]] = False
+    return np.asarray(is_held[groups])

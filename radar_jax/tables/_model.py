@@ -1,5 +1,6 @@
 """A fitted model: named terms, which predict without the estimators."""
 
+import copy
 import dataclasses
 import datetime
 import logging
@@ -12,21 +13,14 @@ import pyarrow as pa
 
 from radar_jax.tables import _source, _storage
 from radar_jax.tables._columns import Column, note_lookalikes
-from radar_jax.tables._encoder import Encoder, Vocabulary
+from radar_jax.tables._encoder import PARTS, Encoder, Vocabulary
 from radar_jax.tables._rows import Rows
 
 log = logging.getLogger("radar_jax.tables")
 
 _MOST_NOTES = 10
+_TEXTS = "term", "class", "against", "note"
 _INTERVAL = "estimate", "standard_error", "low", "high", "p_value", "against", "note"
-_PARTS = {
-    "number": {"value", "missing"},
-    "levels": {"level", "missing"},
-    "words": {"word", "missing"},
-    "date": {"trend", "month", "weekday", "hour", "missing"},
-    "sparse": {"index"},
-    "ignored": set(),
-}
 
 
 class Model:
@@ -54,16 +48,13 @@ class Model:
         self._coef = np.array([*coef, [0] * outputs], float)
         slots: dict[str, dict[str, dict[str, int]]] = {}
         for slot, term in enumerate(content["terms"]):
-            if term["part"] not in _PARTS[self.columns[term["column"]]]:
+            if term["part"] not in PARTS[self.columns[term["column"]]]:
                 raise ValueError(f"a term has the unknown part {term['part']!r}")
             if any(term["coefficient"]):
-                slots.setdefault(term["column"], {}).setdefault(term["part"], {})[term["level"]] = (
-                    slot
-                )
-        if (
-            self._intercept.shape != (outputs,)
-            or not np.isfinite(self._coef + self._intercept).all()
-        ):
+                parts = slots.setdefault(term["column"], {})
+                parts.setdefault(term["part"], {})[term["level"]] = slot
+        is_finite = np.isfinite(self._coef + self._intercept).all()
+        if self._intercept.shape != (outputs,) or not is_finite:
             raise ValueError("the coefficients are not finite, or do not match the classes")
         used = [self._columns[name] for name in slots]
         self._encoder = Encoder(used, list(map(Vocabulary, slots.values())), len(self._coef))
@@ -95,11 +86,8 @@ class Model:
         rows[:0] = [{"term": "(intercept)", "class": c, "coefficient": b} for c, b in pairs]
         names = ["term", *["class"] * bool(self.classes), "coefficient", "importance"]
         names += _INTERVAL if any("note" in row for row in rows) else ()
-        kinds = [
-            pa.string() if n in ("term", "class", "against", "note") else pa.float64()
-            for n in names
-        ]
-        return pa.Table.from_pylist(rows, pa.schema(zip(names, kinds, strict=True)))
+        schema = {name: pa.string() if name in _TEXTS else pa.float64() for name in names}
+        return pa.Table.from_pylist(rows, pa.schema(schema))
 
     def _name(self, term: dict[str, Any]) -> str:
         column, part, level = self._columns[term["column"]], term["part"], term["level"]
@@ -144,12 +132,10 @@ class Model:
         Only the columns that the model uses must be there. An unknown level adds nothing.
         """
         _source.check_reading(encoding, decimal, dates)
-        columns = [
-            dataclasses.replace(
-                c, missing=[*c.missing, *_source.listed(missing)], order=dates or c.order
-            )
-            for c in self._encoder.columns
-        ]
+        columns = [copy.copy(column) for column in self._encoder.columns]
+        for column in columns:
+            column.missing = [*column.missing, *_source.listed(missing)]
+            column.order = dates or column.order
         encoder = dataclasses.replace(self._encoder, columns=columns)
         centres = np.zeros(encoder.width)
         for column, vocabulary in zip(columns, encoder.vocabularies, strict=True):
@@ -186,7 +172,7 @@ class Model:
 def _column(stored: dict[str, Any]) -> Column:
     known = {field.name for field in dataclasses.fields(Column)}
     column = Column(**{key: value for key, value in stored.items() if key in known})
-    if column.kind not in _PARTS:
+    if column.kind not in PARTS:
         raise ValueError(f"a column has the unknown kind {column.kind!r}")
     return column
 

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import copy
-import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterator
@@ -26,8 +25,6 @@ Watcher = Callable[[int, Callable[[], list[Lane]]], None]
 class Local:
     """One lane. A second thread parses the next batches, also while the estimators load."""
 
-    lanes = 1
-
     def __init__(self, source: Source, cells: int) -> None:
         self.source, self.ahead = source, min(max(_CELLS_AHEAD // cells, 1), 8)
 
@@ -36,11 +33,9 @@ class Local:
 
     def run(self, lanes: list[Lane], whole: Batch | None, watch: Watcher) -> list[Lane]:
         (lane,) = lanes
-        batches = (
-            iter([whole][lane.done :])
-            if whole
-            else map(lane.prepare, self.source.batches(lane.done))
-        )
+        batches = iter([whole][lane.done :])
+        if whole is None:
+            batches = map(lane.prepare, self.source.batches(lane.done))
 
         def settled() -> list[Lane]:
             wait(ahead)  # the vocabulary must hold still
@@ -65,8 +60,9 @@ class Local:
 class Cluster:
     """A lane for each worker, as a chain of pure tasks: Dask repeats those that a death undoes."""
 
-    def __init__(self, source: Source, client: Any, lanes: int, is_sorted: bool) -> None:
-        self.source, self.client, self.lanes, self.is_sorted = source, client, lanes, is_sorted
+    def __init__(self, source: Source, lanes: int, is_sorted: bool) -> None:
+        self.source, self.lanes, self.is_sorted = source, lanes, is_sorted
+        self.client = source.client
 
     def _submit(self, function: Any, state: Any, leg: tuple[Any, ...]) -> Any:
         import dask
@@ -85,18 +81,13 @@ class Cluster:
         if whole:
             shares = [whole.take(slice(lane, None, self.lanes)) for lane in range(self.lanes)]
             shares[0] = shares[0]._replace(skipped=whole.skipped, notes=whole.notes)
-        legs = (
-            [[(functools.partial(iter, [s]),)] for s in shares]
-            if whole
-            else self.source.legs(self.lanes, self.is_sorted)
-        )
+            legs: Any = [[(functools.partial(iter, [share]),)] for share in shares]
+        else:
+            legs = self.source.legs(self.lanes, self.is_sorted)
         left = [iter(own[lane.done :]) for own, lane in zip(legs, lanes, strict=True)]
-        latest: list[Any] = list(lanes)
-        rows, running, waiting = (
-            [lane.rows for lane in lanes],
-            {},
-            as_completed(loop=self.client.loop),
-        )
+        latest: list[Any] = list(lanes)  # each lane, or a future of it
+        rows = [lane.rows for lane in lanes]
+        running, waiting = {}, as_completed(loop=self.client.loop)
 
         def go_on(place: int) -> None:
             if leg := next(left[place], None):
@@ -136,7 +127,8 @@ def _advance(lane: Lane, leg: Any, *data: Any) -> Lane | ValueError:
             lane.learn(batch if isinstance(batch, Batch) else lane.prepare(batch))
     except ValueError as error:
         return error
-    return dataclasses.replace(lane, done=lane.done + 1)
+    lane.done += 1
+    return lane
 
 
 def _labels(task: Task, leg: Any, *data: Any) -> set[str] | ValueError:

@@ -13,7 +13,8 @@ from radar_jax.tables._encoder import Encoder, Term
 from radar_jax.tables._files import Origin, Piece
 from radar_jax.tables._lane import Task
 from radar_jax.tables._layouts import fold
-from radar_jax.tables._rows import Rows, find, names_of
+from radar_jax.tables._rows import Rows, find, listing, names_of
+from radar_jax.tables._source import listed
 
 log = logging.getLogger("radar_jax.tables")
 
@@ -27,13 +28,21 @@ class Options:
 
     target: str | None
     task: str | None
-    classes: list[str]
-    kinds: dict[str, list[str]]
     weight: str | None
     weights_are_counts: bool
+    dates: str | None
+    kinds: dict[str, list[str]]
+    classes: list[str]
     infer: list[str]
     missing: list[str]
-    dates: str | None
+
+    def __post_init__(self) -> None:
+        if self.task not in (None, "regression", "classes"):
+            raise ValueError(f"task must be 'regression' or 'classes', got {self.task!r}.")
+        if self.task == "regression" and self.classes:
+            raise ValueError("A regression has no --classes.")
+        if self.weights_are_counts and not self.weight:
+            raise ValueError("--weights-are-counts needs --weight.")
 
 
 @dataclasses.dataclass
@@ -47,7 +56,6 @@ class Plan:
     columns: list[Column] = dataclasses.field(default_factory=list)
     inferred: dict[Term, tuple[int, str | None]] = dataclasses.field(default_factory=dict)
     counts: list[dict[tuple[str, str], int]] = dataclasses.field(default_factory=list)
-    cells: Any = None
 
     @classmethod
     def of(cls, sample: list[Piece], options: Options) -> "Plan":
@@ -55,32 +63,21 @@ class Plan:
         origin = sample[0].origin
         names = names_of(origin)
         if options.target is None and names[:2] != ["label", "x"]:
-            raise ValueError(
-                f"Name the column to predict with --target. {origin.name} has {listing(names)}."
-            )
+            raise ValueError(f"Name the column to predict with --target, among {listing(names)}.")
+        told = {"target": [options.target or "label"], "weight": listed(options.weight or ())}
         roles: dict[str, str] = {}
-        told: dict[str, Any] = {
-            "target": [options.target or "label"],
-            "weight": [options.weight] * bool(options.weight),
-        }
         for role, wanted in (told | options.kinds).items():
             for name in wanted:
-                name = (
-                    name
-                    if role == "ignored" and name in names
-                    else names[find([name], names, origin.name)[0]]
-                )
+                if role != "ignored" or name not in names:  # which may name several
+                    name = names[find([name], names, origin.name)[0]]
                 if (role, roles.setdefault(name, role)) == ("levels", "target"):
                     options = dataclasses.replace(options, task=options.task or "classes")
                 elif roles[name] != role:
                     raise ValueError(f"Column {name!r} cannot be both {roles[name]} and {role}.")
         named = {role: name for name, role in roles.items()}
         usual = dict.fromkeys(origin.categories, "levels")
-        kinds = {
-            n: roles.get(n, usual.get(n))
-            for n in names
-            if n and roles.get(n) not in ("target", "weight")
-        }
+        features = [name for name in names if name and roles.get(name) not in told]
+        kinds = {name: roles.get(name, usual.get(name)) for name in features}
         read = [name for name in names if name and roles.get(name) != "ignored"]
         weight = Column(named["weight"], "number") if options.weight else None
         task = Task(read, Column(named["target"], "levels"), [], weight)
@@ -105,9 +102,9 @@ class Plan:
             return bool(np.mean(y[1:] != y[:-1]) <= _SORTED * (1 - (shares**2).sum()))
         return bool(np.mean(np.diff(y) ** 2) <= _SORTED * 2 * y.var())
 
-    def set_labels(self, labels: Sequence[str]) -> None:
+    def set_labels(self, labels: set[str]) -> None:
         """Take every label in the data. Whole numbers may have proved to be a regression's."""
-        task, classes = self.task, _columns.sorted_classes([*self.task.classes, *labels])
+        task, classes = self.task, _columns.sorted_classes([*self.task.classes, *sorted(labels)])
         values = _columns.as_numbers(classes)
         may_change = self.options.task is None and len(classes) > 2 and np.isfinite(values).all()
         if may_change and (len(classes) > 100 or (values % 1).any()):
@@ -142,14 +139,13 @@ class Plan:
                 self.columns.append(_columns.decide(self.rows, name, kind, missing, order))
         if all(column.kind == "ignored" for column in self.columns):
             raise ValueError(f"No column is left to predict {self.task.target.name!r} from.")
-        self.cells = [list(_encoder.read(column, self.rows)) for column in self.columns]
-        self.counts = [_encoder.count_terms(own, self.rows.size) for own in self.cells]
+        self.counts = [_encoder.count_terms(column, self.rows) for column in self.columns]
 
-    def encoder(self, *, is_whole: bool) -> Encoder:
+    def encoder(self, is_whole: bool, is_shared: bool) -> Encoder:
         """With many classes there is less room, as the estimator holds a row for each."""
         room = 0 if is_whole else _encoder.ROOM // max(len(self.task.classes) // 8, 1)
         encoder = _encoder.lay_out(self.columns, self.counts, room)
-        self.inferred = {}
+        encoder.is_shared, self.inferred = is_shared, {}
         for name in self.options.infer:
             self._infer(name, encoder)
         return encoder
@@ -163,25 +159,13 @@ class Plan:
             name, level = wanted.split("=", 1) if "=" in wanted else ("x", wanted[2:-1])
         (place,) = find([name], names, "The table, without its target,")
         column, slots = self.columns[place], encoder.vocabularies[place].slots
-        part = {
-            "number": "value",
-            "date": "trend",
-            "levels": "level",
-            "words": "word",
-            "sparse": "index",
-        }.get(column.kind, "")
+        part = _encoder.PARTS[column.kind][0]
         own, against = slots.get(part, {}), None
         levels = list(own) if level is None else [_cells.level(level)]
         if not levels or not set(levels) <= set(own):
-            raise ValueError(
-                f"--infer names {wanted!r}, which is ignored, or too rare in the sample."
-            )
+            raise ValueError(f"--infer names {wanted!r}, which is ignored, absent or too rare.")
         if column.kind == "levels":  # all the levels together would repeat the intercept
-            asked = {
-                _cells.level(n.partition("=")[2])
-                for n in self.options.infer
-                if fold(n.partition("=")[0]) == fold(name)
-            }
+            asked = {_cells.level(each.partition("=")[2]) for each in self.options.infer}
             others = [each for each in own if each not in asked] or list(own)
             against = max(others, key=lambda each: self.counts[place][part, each])
             own[against], levels = -1, [each for each in levels if each != against]
@@ -206,23 +190,18 @@ class Plan:
 
     def tell(self) -> None:
         task, told = self.task, {column.name: column for column in self.columns}
-        kind = (
-            f"{len(task.classes)} classes: {listing(task.classes)}"
-            if task.classes
-            else "regression"
-        )
-        is_scale = len(task.classes) > 2 and np.isfinite(_columns.as_numbers(task.classes)).all()
-        hint = "; for a scale, use --task regression" * bool(is_scale and not self.options.task)
-        log.info(f"target   {task.target.name} ({kind}{hint})")
+        kind = f"{len(task.classes)} classes: {listing(task.classes)}"
+        if len(task.classes) > 2 and np.isfinite(_columns.as_numbers(task.classes)).all():
+            kind += "; for a scale, use --task regression"
+        log.info(f"target   {task.target.name} ({kind if task.classes else 'regression'})")
         if task.weight:
             log.info(f"weight   {task.weight.name}")
         sizes = {c.name: len(own) for c, own in zip(self.columns, self.counts, strict=True)}
         groups: dict[str, list[str]] = {}
         for column in map(told.__getitem__, self.kinds):
-            is_counted = column.kind in ("levels", "words", "sparse")
-            order = {"dmy": "day first", "mdy": "month first"}.get(column.order)
+            detail = column.reason or column.unit or column.order
             detail = (
-                f"{sizes[column.name]:,}" if is_counted else column.reason or column.unit or order
+                f"{sizes[column.name]:,}" if column.is_open and column.kind != "date" else detail
             )
             groups.setdefault(column.kind, []).append(column.name + f" ({detail})" * bool(detail))
         if unnamed := self.rows.parts[0].origin.names.count(""):
@@ -230,7 +209,3 @@ class Plan:
         for kind, names in groups.items():
             more = f", and {len(names) - 100:,} more" * (len(names) > 100)
             log.info(f"{kind:8} {', '.join(names[:100])}{more}")
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(name[:40] for name in names[:12]) + ", ..." * (len(names) > 12)

@@ -8,7 +8,7 @@ import numpy as np
 from radar_jax.tables._lane import Lane, noting
 from radar_jax.tables._plan import Plan
 
-FEWEST_SCORED = 5
+_FEWEST_SCORED = 5
 
 
 def describe(plan: Plan, lanes: list[Lane], method: str, notes: set[str]) -> dict[str, Any]:
@@ -35,14 +35,11 @@ def describe(plan: Plan, lanes: list[Lane], method: str, notes: set[str]) -> dic
 
 
 def _score(lanes: list[Lane]) -> dict[str, Any] | None:
-    if (rows := sum(lane.scored for lane in lanes)) < FEWEST_SCORED:
+    if (rows := sum(lane.scored for lane in lanes)) < _FEWEST_SCORED:
         return None
     weight, *sums = np.sum([lane.losses for lane in lanes if lane.scored], axis=0).tolist()
-    names = [
-        "loss",
-        "constant_loss",
-        *["accuracy", "constant_accuracy"] * bool(lanes[0].task.classes),
-    ]
+    names = ["loss", "constant_loss", "accuracy", "constant_accuracy"]
+    sums = sums if lanes[0].task.classes else sums[:2]
     return {"rows": rows} | {name: each / weight for name, each in zip(names, sums, strict=False)}
 
 

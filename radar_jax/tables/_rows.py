@@ -16,6 +16,10 @@ from radar_jax.tables._layouts import fold, tidy
 _TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum):?\s*")
 
 
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(name[:40] for name in names[:12]) + " and more" * (len(names) > 12)
+
+
 def names_of(origin: Origin) -> list[str]:
     check_width(origin.name, len(origin.names))
     return [*origin.names, *(name for name in origin.constants if name not in origin.names)]
@@ -35,8 +39,7 @@ def find(wanted: Iterable[str], names: Sequence[str], owner: str) -> list[int]:
             raise ValueError(f"{owner} has {len(found)} columns named {name!r}. Rename them.")
         if not found or found[0] in places:
             near = difflib.get_close_matches(name, names[:1000], 1)
-            listed = ", ".join(repr(each[:40]) for each in names[:12]) + ", ..." * (len(names) > 12)
-            hint = f"Did you mean {near[0]!r}?" if near else f"Its header has {listed}."
+            hint = f"Did you mean {near[0]!r}?" if near else f"Its header has {listing(names)}."
             raise ValueError(f"{owner} has no column {name!r}. {hint}")
         places[found[0]] = name
     return list(places)

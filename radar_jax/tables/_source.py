@@ -7,7 +7,7 @@ import itertools
 import os
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,7 +22,6 @@ _LEGS = 32  # the most tasks that a worker's share is cut into
 _FEWEST_BATCHES = 4  # in a task, which must be worth its overhead
 
 Batches = Iterator[list[Piece]]
-Leg = Callable[[], Batches]
 
 
 class Indexed:
@@ -128,6 +127,7 @@ class Source:
     ) -> None:
         self.reading = Reading(wanted, encoding, decimal, PIECE)
         self.notes: set[str] = set()
+        self.is_spent = False
         self.client: Any = None  # computes a Dask collection's partitions, in place of the default
         self.origins: list[Origin] = []
         self.partitions = partitions(data) if is_dask(data) else []
@@ -137,8 +137,8 @@ class Source:
         elif not self.partitions:
             items = enumerate(data, 1) if isinstance(data, list | tuple) else [(0, data)]
             self.origins = [origin for each in items for origin in self._open(*each)]
-        is_piped = any(getattr(origin, "path", True) is None for origin in self.origins)
-        self.can_rewind = self._frames is None and not is_piped
+        self.paths = [origin.path for origin in self.origins if hasattr(origin, "path")]
+        self.can_rewind = self._frames is None and None not in self.paths
         is_indexed = self.origins and all(origin.count >= 0 for origin in self.origins)
         self.indexed: Any = Indexed(self.origins) if is_indexed else None
         self._held: collections.deque[Piece] = collections.deque()
@@ -163,13 +163,13 @@ class Source:
         for origin, unit in units:
             yield from origin.pieces(unit)
 
-    def head(self, size: float) -> tuple[list[Piece], bool]:
-        """The first pieces, of about this many bytes, and whether they are all that there is."""
-        total = sum(piece.size for piece in self._held)
-        while total <= size and (piece := next(self._rest, None)):
+    def head(self, size: float) -> list[Piece]:
+        """The first pieces, of about this many bytes. `is_spent` then says if there are no more."""
+        while size >= 0 and (piece := next(self._rest, None)):
             self._held.append(piece)
-            total += piece.size
-        return list(self._held), total <= size
+            size -= piece.size
+        self.is_spent = size >= 0
+        return list(self._held)
 
     def pieces(self) -> Iterator[Piece]:
         """Every piece, in the data's own order."""
@@ -202,6 +202,8 @@ class Source:
                 for lane in range(lanes)
             ]
             return [[self._mixed_leg(share, count) for share in each] for each in shares]
+        if not self.can_rewind or len(self.paths) < len(self.origins):
+            raise ValueError("Workers read files, or frames, or a Dask collection, and not a pipe.")
         units = list(self._units())
         if is_sorted or len(units) < 4 * lanes:
             stripes = [slice(lane, None, lanes) for lane in range(lanes)]

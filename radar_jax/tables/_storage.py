@@ -1,7 +1,6 @@
 """The model file, which is JSON, and the checkpoints in it."""
 
 import base64
-import dataclasses
 import json
 import os
 import secrets
@@ -100,27 +99,3 @@ def unpack(value: Any) -> Any:
     if kind == "dict":
         return dict(zip(*unpack(content), strict=True))
     return {"tuple": tuple, "float": float}[kind](unpack(content))
-
-
-def pack_lane(lane: Any) -> Any:
-    """All but what the options and the sample decide, which a resumed run decides again."""
-    state = {field.name: getattr(lane, field.name) for field in dataclasses.fields(lane)}
-    del state["task"], state["encoder"], state["settings"]
-    state["vocabularies"] = [vars(each) for each in lane.encoder.vocabularies]
-    state["estimator"] = lane.estimator.__getstate__() if lane.rows else None
-    state["notes"] = sorted(lane.notes)
-    return pack(state)
-
-
-def unpack_lane(stored: Any, fresh: Any) -> Any:
-    state = unpack(stored)
-    for vocabulary, fields in zip(
-        fresh.encoder.vocabularies, state.pop("vocabularies"), strict=True
-    ):
-        vars(vocabulary).update(fields)
-    if state["rows"]:
-        fresh.begin()
-        estimator = object.__new__(type(fresh.estimator))
-        estimator.__setstate__(state["estimator"])
-        state["estimator"] = estimator
-    return dataclasses.replace(fresh, **state | {"notes": set(state["notes"])})
