@@ -203,6 +203,15 @@ def test_separable_classes(classes):
         RadarClassifier(alpha=0).fit(x[:300], y[:300])
 
 
+def test_several_separable_classes_do_not_crawl():
+    x, _, _ = linear_data(3000, 10)
+    y = (x @ np.random.default_rng(1).normal(size=(10, 5))).argmax(axis=1)
+    model = RadarClassifier(alpha=1e-6, max_iter=500).fit(x, y)
+    gradient = (model.predict_proba(x) - np.eye(5)[y]).T @ x / 3000
+    is_used = model.coef_ != 0
+    np.testing.assert_allclose(gradient[is_used], -1e-6 * np.sign(model.coef_[is_used]), atol=1e-9)
+
+
 def test_a_path_that_runs_out_of_sweeps_says_so():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         fitted(X + 10 * X[:, [9]], Y, max_iter=1)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from radar_jax.estimators._fit.design import Cells
 from radar_jax.estimators._fit.problem import Model, Problem, Tolerance
-from radar_jax.estimators._solver import Columns, Penalty, minimise
+from radar_jax.estimators._solver import Columns, Gram, Penalty, minimise
 
 Array = np.ndarray
 RELAXING_SWEEPS = 8
@@ -15,6 +16,9 @@ _FEWEST_ADMITTED = 64  # for each output. The working set may grow by this many,
 _FORCING = 0.1  # a step's quadratic is solved to this share of the worst violation
 _MOST_INNER = 1000
 _TINY = 1e-100  # stands in for a curvature of zero, whose gradient is zero too
+_COUPLED_COST = 10, 20  # a few exact steps cost this many others, and one more for so many cells
+_MOST_COUPLED = 2**26  # cells times rows
+_ROUNDING = 1e-13
 _HALVINGS = 40
 _LEAST_DAMPING = 1e-6
 
@@ -38,7 +42,7 @@ class Fold:
         scores = np.repeat(problem.start[:, None], len(shares), axis=1)
         self.now = Iterate(np.zeros(0), problem.start, scores, self._slopes(scores))
         self.last = self.now[:2]  # the solution before this one
-        self.sweeps, self.damping = 0, 0.1
+        self.sweeps, self.most_steps, self.damping = 0, 0, 0.1
 
     def admit(self, penalty: Penalty, pressure: Array, keeps_all: bool) -> None:
         """Work on the cells in use and on the keenest of those that are close to moving."""
@@ -71,7 +75,7 @@ class Fold:
 
     def descend(self, tolerance: Tolerance, last_sweep: int) -> bool:
         """Newton steps, with momentum for what the Hessian leaves out. Says if they converged."""
-        limits, streak, earlier = tolerance.features[self.cells.features], 0, self.now
+        limits, earlier, streak, steps = tolerance.features[self.cells.features], self.now, 0, 0
         while True:
             gradient, pulls = self.design.pull_on(self.cells, self.now.slopes)[0], self._pulls()
             excess = (self.penalty.violation(self.now.weights, gradient) / limits).max(initial=0)
@@ -82,7 +86,9 @@ class Fold:
                 return bool(worst <= 1)
             forcing = 0.5 if self.is_quadratic else max(_FORCING * worst, 0.5)
             terms = gradient, self.penalty, forcing * limits
-            weights, intercepts = self._step(*terms, min(last_sweep - self.sweeps, _MOST_INNER))
+            steps, self.most_steps = steps + 1, max(self.most_steps, steps)
+            step = self._coupled_step if self._is_worth_coupling() else self._step
+            weights, intercepts = step(*terms, min(last_sweep - self.sweeps, _MOST_INNER))
             if self.loss.name == "multinomial":
                 self._centre(weights)
             self._search_line(weights, intercepts)
@@ -129,6 +135,35 @@ class Fold:
             intercepts[k] -= pulls[k] / totals[k] + np.vecdot(means, found.weights - old)
         self.sweeps += sweeps
         return weights, intercepts
+
+    def _is_worth_coupling(self) -> bool:
+        """Whether steps that keep the classes apart have proved dearer than exact ones."""
+        size = len(self.cells.places)
+        is_small = size * len(self.shares) <= _MOST_COUPLED and self.loss.name == "multinomial"
+        return is_small and self.most_steps >= _COUPLED_COST[0] + size / _COUPLED_COST[1]
+
+    def _coupled_step(
+        self, gradient: Array, penalty: Penalty, limits: Array, most: int
+    ) -> tuple[Array, Array]:
+        """With the multinomial's whole Hessian: Σ rows (diag p − p pᵀ) ⊗ x xᵀ."""
+        (classes, rows), now, size = self.now.scores.shape, self.now, len(gradient)
+        x = self.design.csc.transposed(self.design.slots[self.cells.features], rows, True)
+        x = np.vstack([x, np.full((classes, rows), float(self.problem.is_centred))])
+        owners = np.append(self.cells.places // self.problem.shape[1], np.arange(classes))
+        chances, matrix = special.softmax(now.scores, axis=0), np.zeros((len(x), len(x)))
+        for k, own in enumerate(self.shares * chances + self.damping / 4 * np.abs(now.slopes)):
+            matrix[np.ix_(owners == k, owners == k)] = x[owners == k] * own @ x[owners == k].T
+            x[owners == k] *= np.sqrt(self.shares) * chances[k]
+        matrix += np.diag(_ROUNDING * (1 + matrix.diagonal())) - x @ x.T
+        corner = matrix[size:, size:]  # singular along a shift of all the intercepts, so pin that
+        inverse = np.linalg.pinv(corner + corner.max(), hermitian=True)
+        means, pulls = inverse @ matrix[size:, :size], self._pulls()  # takes out the intercepts
+        gram = Gram(matrix[:size, :size] - matrix[:size, size:] @ means)
+        found = minimise(gram, gradient - pulls @ means, now.weights, penalty, limits, most)
+        self.sweeps += max(found.sweeps, 1)
+        return found.weights, now.intercepts - inverse @ pulls - means @ (
+            found.weights - now.weights
+        )
 
     def _centre(self, weights: Array) -> None:
         """The loss is blind to a shift of all classes, and a round penalty is least without one."""
