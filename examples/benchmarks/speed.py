@@ -26,6 +26,7 @@ from sklearn.linear_model import SGDClassifier, SGDRegressor
 import radar_jax
 from radar_jax import schedules
 from radar_jax.estimators import RadarClassifier, RadarRegressor
+from radar_jax.transforms import Epoch, add_penalty, dual_averaging, in_epochs
 
 DIM, ROWS, SPARSITY, NOISE = 20_000, 20_480, 10, math.sqrt(0.5)
 CONSTANTS = schedules.least_squares_constants(
@@ -50,18 +51,24 @@ def squared_error(estimates: Any) -> float:
     return float(np.mean(np.sum((np.asarray(estimates) - TRUTH) ** 2, axis=-1)))
 
 
-def radar(steps: int, batch: int = 1) -> optax.GradientTransformation:
+def equal_epochs(steps: int, batch: int = 1) -> schedules.Schedule:
     """Equal epochs. A batch has less noise, so it takes longer steps."""
     lengths, penalties, step_sizes, radius, _ = schedules.equal_epochs(CONSTANTS, steps * batch)
     ends = np.cumsum(lengths) // batch
-    return radar_jax.radar(
-        schedules.explicit(
-            epoch_lengths=np.diff(ends, prepend=0),
-            penalties=penalties,
-            step_sizes=step_sizes * math.sqrt(batch),
-            radius=radius,
-        )
+    return schedules.explicit(
+        epoch_lengths=np.diff(ends, prepend=0),
+        penalties=penalties,
+        step_sizes=step_sizes * math.sqrt(batch),
+        radius=radius,
     )
+
+
+def radar(steps: int, batch: int = 1) -> optax.GradientTransformation:
+    return radar_jax.radar(equal_epochs(steps, batch))
+
+
+def radar_epoch(epoch: Epoch) -> optax.GradientTransformation:
+    return optax.chain(add_penalty(epoch.penalty), dual_averaging(epoch.step_size, epoch.radius))
 
 
 def one_pass(optimizer: optax.GradientTransformation, batch: int | None) -> Callable:
@@ -112,7 +119,11 @@ def transforms() -> None:
 
     works = {
         "radar": passes(radar(ROWS), None),
-        "radar, rows as 1 × d matrices": passes(radar(ROWS), 1),
+        "the same, composed from the pieces": passes(
+            in_epochs(radar_epoch, equal_epochs(ROWS)), None
+        ),
+        "recipes.smd_sr": passes(radar_jax.recipes.smd_sr(CONSTANTS, ROWS), None),
+        "recipes.csmd_sr": passes(radar_jax.recipes.csmd_sr(CONSTANTS, ROWS), None),
         "auto_radar": passes(radar_jax.auto_radar(), None),
         "SGDRegressor": sgd,
     }
