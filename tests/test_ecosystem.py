@@ -15,6 +15,7 @@ from helpers import COMPOSITIONS, composed_radar, small_schedule, train
 
 import radar_jax
 
+pytestmark = pytest.mark.filterwarnings("ignore:auto_radar has had too few steps")
 KEY = jax.random.key(0)
 METHODS = {
     "radar": radar_jax.radar(small_schedule()),

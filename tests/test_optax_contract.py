@@ -11,6 +11,7 @@ from helpers import COMPOSITIONS, composed_radar, small_schedule, train
 import radar_jax
 from radar_jax import baselines
 
+pytestmark = pytest.mark.filterwarnings("ignore:auto_radar has had too few steps")
 METHODS = {
     "radar": radar_jax.radar(small_schedule()),
     "auto_radar": radar_jax.auto_radar(),

@@ -50,9 +50,9 @@ def test_a_wide_stream_survives_pickling_and_outgrowing_its_slots():
     rare = stored.sparse.random_array((1500, width), density=0.005, rng=rng)
     x = stored.sparse.hstack([stored.X, rare], format="csr")
     model = RadarRegressor().partial_fit(x[:701], stored.Y[:701])
-    slots, twin = len(model._stream.learner.slots.columns), pickle.loads(pickle.dumps(model))
+    slots, twin = len(model._stream.learner.summary.columns), pickle.loads(pickle.dumps(model))
     for each in (model, twin):
         each.partial_fit(x[701:], stored.Y[701:])
-    assert len(model._stream.learner.slots.columns) > slots
+    assert len(model._stream.learner.summary.columns) > slots
     np.testing.assert_array_equal(twin.coef_, model.coef_)
     np.testing.assert_allclose(model.coef_[:3], [1, -1, 0], atol=0.1)

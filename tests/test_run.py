@@ -15,6 +15,7 @@ from helpers import COMPOSITIONS, small_schedule, train
 
 import radar_jax
 
+pytestmark = pytest.mark.filterwarnings("ignore:auto_radar has had too few steps")
 KEY, START = jax.random.key(3), jnp.zeros(5)
 METHODS = {
     "radar": radar_jax.radar(small_schedule()),

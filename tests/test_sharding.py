@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import radar_jax
 
+pytestmark = pytest.mark.filterwarnings("ignore:auto_radar has had too few steps")
 DIM, BATCH, KEY = 256, 8, jax.random.key(0)
 METHODS = {
     "radar": radar_jax.radar(small_schedule()),
