@@ -154,18 +154,19 @@ def test_given_classes_keep_a_pipe_off_the_disk(caplog):
         tables.fit(chunks(MANY), "town", classes=["Ely", "Ayr"])
 
 
-def test_a_new_id_in_every_row_fills_its_room_and_no_more(monkeypatch, caplog):
+@pytest.mark.parametrize(("copies", "most"), [(1, 0), (3, 350)])
+def test_new_ids_fill_their_room_and_no_more(copies, most, monkeypatch, caplog):
     monkeypatch.setattr(_encoder, "MOST_LEVELS", 100)
     sizes, learn = [], Lane.learn
 
     def spy(lane, batch):
-        sizes.append(len(lane.encoder.vocabularies[0].slots["level"]))
+        sizes.append(len(lane.encoder.vocabularies[0].slots.get("level", ())))
         learn(lane, batch)
 
     monkeypatch.setattr(Lane, "learn", spy)
-    model = tables.fit(MANY.assign(id=MANY.index), "rent", categorical="id")
-    assert sizes[1] == sizes[-1] < 600
-    assert "Column 'id' brought over 100 new values" in caplog.text
+    model = tables.fit(MANY.assign(id=MANY.index // copies), "rent", categorical="id")
+    assert sizes[1] == sizes[-1] <= most
+    assert ("Column 'id' brought 100 new values" in caplog.text) == (copies > 1)
     np.testing.assert_allclose(model.predict(NEW.assign(id=-1))["prediction"], truth(NEW), atol=0.2)
 
 
@@ -224,8 +225,10 @@ def kill_after(batches, monkeypatch):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "iterator"])
 def test_a_killed_run_resumes_to_the_same_model(name, tmp_path):
-    frame, path = MANY.assign(id=MANY.index // 20), tmp_path / "model"
-    options = {"categorical": "id", "infer": "price", "stream": True}
+    rare = np.random.default_rng(0).integers(2000, size=6000)
+    frame, path = MANY.assign(id=MANY.index // 20, rare=rare), tmp_path / "model"
+    frame["rent"] += rare % 2
+    options = {"categorical": ["id", "rare"], "infer": "price", "stream": True}
     whole = tables.fit(saved(frame, tmp_path / name), "rent", **options)
     with pytest.MonkeyPatch.context() as patch:
         kill_after(3, patch)

@@ -15,7 +15,7 @@ from radar_jax.tables._columns import TICK, Column
 from radar_jax.tables._rows import Rows
 
 ROOM = 2**21  # slots for the levels and words that first appear after the sample
-MOST_LEVELS = 2**20  # the part of that room which one column can have
+MOST_LEVELS = 2**19  # the part of that room which one column can have
 CALENDAR = {
     "month": "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(),  # noqa: SIM905
     "weekday": "Mon Tue Wed Thu Fri Sat Sun".split(),  # noqa: SIM905
@@ -31,6 +31,7 @@ PARTS = {  # of each kind of column, the main one first
 }
 # Slots follow the order in which `read` gives the parts, so that a row's indices come out sorted.
 _ORDER = "value", "trend", "missing", *CALENDAR, "level", "word", "index"
+_NONE: dict[str, int] = {}
 _THURSDAY = 3  # 1 January 1970
 
 Term = tuple[str, str, str]  # the column, the part of it, and the level
@@ -108,27 +109,40 @@ def _measured(part: str, values: np.ndarray) -> Cells:
 class Vocabulary:
     """A column's terms. Those that come late take slots from `first` on, while there is `room`.
 
-    `slots` goes by part and then by level. A slot of -1 leaves its term out.
+    `slots` goes by part and then by level. A slot of -1 leaves its term out. A new term needs
+    `fewest` rows of one batch.
     """
 
     slots: dict[str, dict[str, int]]
     first: int = 0
     room: int = 0
+    fewest: int = 1
     late: int = 0
-    is_full: bool = False
 
-    def slot(self, term: tuple[str, str] | None, is_shared: bool) -> int:
-        if term is None:
-            return -1
-        part, level = term
-        levels = self.slots.setdefault(part, {})
+    def find(self, cells: Cells, is_shared: bool) -> np.ndarray:
+        """Each term's slot."""
+        found = [self.slots.get(t[0], _NONE).get(t[1], -2) if t else -1 for t in cells.terms]
+        known = np.array(found, np.int32)
+        is_new = known == -2
+        if self.late < self.room and is_new.any():
+            is_new &= np.bincount(cells.codes, minlength=len(known)) >= self.fewest
+            for code in np.flatnonzero(is_new).tolist():
+                known[code] = self._admit(cells.terms[code], is_shared)
+        return known
+
+    def _admit(self, term: Any, is_shared: bool) -> int:
+        levels, level = self.slots.setdefault(term[0], {}), term[1]
         if level not in levels and self.late < self.room:
             # Workers cannot ask each other which slot comes next, but they agree on a hash.
             place = zlib.crc32(level.encode()) % self.room if is_shared else self.late
             levels[level], self.late = self.first + place, self.late + 1
-        elif level not in levels:
-            self.is_full = self.room > 0
         return levels.get(level, -1)
+
+    def as_of(self, late: int) -> "Vocabulary":
+        """Without the terms that came after the first `late`, as a reader that is ahead adds."""
+        end = self.first + late if late < self.late else np.inf
+        slots = {p: {k: s for k, s in own.items() if s < end} for p, own in self.slots.items()}
+        return dataclasses.replace(self, slots=slots, late=late)
 
 
 @dataclasses.dataclass
@@ -143,7 +157,7 @@ class Encoder:
         slots, values, ragged = [], [], []
         for column, vocabulary in zip(self.columns, self.vocabularies, strict=True):
             for each in read(column, rows):
-                known = np.array([vocabulary.slot(t, self.is_shared) for t in each.terms], np.int32)
+                known = vocabulary.find(each, self.is_shared)
                 found, value = known[each.codes], each.values
                 if known.min(initial=0) < 0:
                     found, value = np.maximum(found, 0), value * (found >= 0)
@@ -196,8 +210,10 @@ def lay_out(columns: list[Column], counts: list[dict[tuple[str, str], int]], roo
     open_columns = sum(column.is_open for column in columns)
     vocabularies, width = [], 0
     for column, own, size in zip(columns, counts, sizes, strict=True):
-        fewest = 0 if room else 2 if column.is_open and column.kind != "sparse" else 1
-        terms = {term for term, count in own.items() if count >= fewest}
+        # Where most rows bring a level of their own, those seen once would only fill the room.
+        is_id = column.kind == "levels" and 2 * list(own.values()).count(1) > sum(own.values())
+        fewest = 2 if is_id or (not room and column.is_open and column.kind != "sparse") else 1
+        terms = {term for term, count in own.items() if count >= fewest or (room and not is_id)}
         if room and column.kind != "sparse":
             terms.add(("missing", ""))
         vocabulary, ordered = Vocabulary({}), sorted(terms, key=lambda t: (_ORDER.index(t[0]), t))
@@ -205,7 +221,7 @@ def lay_out(columns: list[Column], counts: list[dict[tuple[str, str], int]], roo
             vocabulary.slots.setdefault(part, {})[level] = width - 1
         if column.is_open:
             share = int(room * (size / max(sum(sizes), 1) + 1 / open_columns) / 2)
-            vocabulary.first = width
+            vocabulary.first, vocabulary.fewest = width, fewest
             vocabulary.room = share if column.kind == "sparse" else min(share, MOST_LEVELS)
         width += vocabulary.room
         vocabularies.append(vocabulary)

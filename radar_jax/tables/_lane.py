@@ -35,6 +35,7 @@ class Batch(NamedTuple):
     weights: np.ndarray
     skipped: int = 0
     notes: frozenset[str] = frozenset()
+    late: tuple[int, ...] = ()  # each vocabulary's late terms, with this batch's
 
     def take(self, rows: Any) -> "Batch":
         return Batch(self.x[rows], self.y[rows], self.weights[rows])
@@ -86,7 +87,8 @@ class Task:
         if shuffle:
             np.random.default_rng(len(order)).shuffle(order)
         x, skipped = encoder.encode(rows, order), rows.skipped + int(np.isnan(y).sum())
-        return Batch(x, y[order], weights[order], skipped, frozenset(rows.notes))
+        late = tuple(vocabulary.late for vocabulary in encoder.vocabularies)
+        return Batch(x, y[order], weights[order], skipped, frozenset(rows.notes), late)
 
     def totals(self, batch: Batch) -> np.ndarray:
         """The weight of each class, or the total weight and the weighted sum of the targets."""

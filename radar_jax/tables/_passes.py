@@ -7,11 +7,13 @@ import functools
 import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from radar_jax.tables._columns import MOST_CLASSES
+from radar_jax.tables._encoder import Vocabulary
 from radar_jax.tables._lane import Batch, Lane, Task
 from radar_jax.tables._source import Source
 
@@ -38,8 +40,9 @@ class Local:
             batches = map(lane.prepare, self.source.batches(lane.done))
 
         def settled() -> list[Lane]:
-            wait(ahead)  # the vocabulary must hold still
-            return lanes
+            wait(ahead)  # the vocabularies must hold still
+            own = list(map(Vocabulary.as_of, lane.encoder.vocabularies, batch.late))  # type: ignore[union-attr]
+            return [replace(lane, encoder=replace(lane.encoder, vocabularies=own))]
 
         reader = ThreadPoolExecutor(1)
         try:

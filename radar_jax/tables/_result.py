@@ -60,9 +60,9 @@ def _terms(plan: Plan, lanes: list[Lane], notes: set[str]) -> tuple[list[float],
         )
     for lane in lanes:
         for column, vocabulary in zip(plan.columns, lane.encoder.vocabularies, strict=True):
-            if vocabulary.is_full:
+            if vocabulary.late == vocabulary.room > 0:
                 count = f"{vocabulary.room:,} new values after the sample"
-                notes.add(f"Column {column.name!r} brought over {count}. The rest were left out.")
+                notes.add(f"Column {column.name!r} brought {count}. Any more were left out.")
     sums = sum(lane.moments for lane in lanes)[:, [*slots.values(), len(is_wanted)]].toarray()  # type: ignore[index]
     mean, square = sums[:, :-1] / sums[0, -1]
     unseen = 1 / sum(lane.rows for lane in lanes)  # as if a term that no probe met had one row
