@@ -109,6 +109,28 @@ def test_further_observations_of_the_same_features_are_not_copies(is_class):
     assert r2_score(signal, x @ model.coef_.ravel() + model.intercept_) > 0.8
 
 
+def test_a_target_that_a_level_decides_does_not_make_its_rows_copies():
+    rng = np.random.default_rng(0)
+    levels = rng.integers(100, size=2000)
+    x = sparse.hstack([one_hot(levels), rng.normal(size=(2000, 4))], format="csr")
+    y = rng.normal(size=100)[levels]
+    assert fitted(x, y).score(x, y) > 0.99
+
+
+def test_many_tight_classes_are_not_sets_of_copies():
+    rng, y = np.random.default_rng(0), np.arange(300) % 25
+    x = rng.normal(size=(25, 8))[y] + 0.05 * rng.normal(size=(300, 8))
+    assert RadarClassifier(random_state=0).fit(x, y).score(x, y) > 0.99
+
+
+def test_copies_that_tell_nothing_about_new_rows_are_reported():
+    rng, subjects = np.random.default_rng(0), np.arange(1200) % 60
+    x, y = rng.normal(size=(60, 80))[subjects], subjects % 2 == 0
+    with pytest.warns(UserWarning, match="copies .* cv="):
+        fitted(x, y)
+    assert fitted(x, y, cv=KFold(shuffle=True, random_state=0)).score(x, y) == 1
+
+
 def test_groups_of_rows_stay_in_one_fold():
     rng, (base, y, truth) = np.random.default_rng(1), linear_data(200, 300, noise=1.5)
     subjects = np.arange(1000) // 5

@@ -17,6 +17,15 @@ from radar_jax.estimators._inputs import check_labels_present
 from radar_jax.estimators._threads import one_blas_thread
 
 _SELECTOR_FLOOR = 1e-5  # scikit-learn's, which no estimator can lower
+_NO_GAIN = 0.99  # of the first model's loss
+_SEPARABLE = (
+    "The classes are separable, so at alpha=0 the coefficients have no finite best value and "
+    "their size is arbitrary. Use a positive alpha, or leave it out."
+)
+_ONLY_COPIES = (
+    "Most rows are copies or near copies of others, and the model predicts next to nothing about "
+    "rows that are new. If your future rows will repeat these, pass cv=KFold(shuffle=True)."
+)
 
 
 class FittingEstimator(InferringEstimator):
@@ -63,19 +72,13 @@ class FittingEstimator(InferringEstimator):
             self.n_iter_, self.ignored_rows_ = max(path.sweeps, 1), problem.ignored_rows
             self.path_ = Bunch(coef=coef, alpha=path.alphas, validation_loss=path.validation_loss)
         if path.is_separated:
-            warnings.warn(
-                "The classes are separable, so at alpha=0 the coefficients have no finite best "
-                "value and their size is arbitrary. Use a positive alpha, or leave it out.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warnings.warn(_SEPARABLE, ConvergenceWarning, stacklevel=2)
         elif not path.has_converged:
-            warnings.warn(
-                f"The fit did not converge in max_iter={self.max_iter} passes at alpha="
-                f"{self.alpha_:.3g}. Raise max_iter.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            message = f"The fit did not converge in max_iter={self.max_iter} sweeps at alpha="
+            warnings.warn(f"{message}{self.alpha_:.3g}. Raise max_iter.", ConvergenceWarning, 2)
+        losses = path.validation_loss
+        if problem.distinct_share <= 0.5 and losses[path.chosen] > _NO_GAIN * losses[0]:
+            warnings.warn(_ONLY_COPIES, UserWarning, stacklevel=2)
         return self
 
     def _splits(self, problem: Problem, x: Any, y: Any, groups: Any) -> list[Split]:

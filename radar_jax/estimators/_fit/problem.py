@@ -34,6 +34,8 @@ class Tolerance(NamedTuple):
 class Problem:
     """Columns and targets of about unit size, and the penalty at alpha = 1."""
 
+    distinct_share = 1.0  # of the rows, once the folds have found their copies
+
     def __init__(
         self, data: Rows, loss: Loss, structure: Structure, fit_intercept: bool, is_fixed: bool
     ) -> None:
@@ -64,7 +66,7 @@ class Problem:
             unit = np.where(spread > 0, spread / np.sqrt(np.maximum(columns.density, 1e-300)), 1)
         size = structure.group_maximum(spread / unit)
         size[size == 0] = size.max() or 1
-        self.factor = (spread > 0) / (unit * size)
+        self.factor, self.sizes = (spread > 0) / (unit * size), size
         self.design, self.centre = standardised(x, rows, centre, self.factor)
         self._scale_penalty(structure, size, is_fixed)
 

@@ -30,7 +30,8 @@ def default_splits(problem: Problem, groups: Any, random: np.random.RandomState)
     elif problem.trials.max() >= 2:
         return _of_counts(weights, problem.trials, random)
     else:
-        labels = copy_labels(problem.design, problem.targets, problem.cells_a_row, random)
+        labels = np.unique(copy_labels(problem, random), return_inverse=True)[1]
+        problem.distinct_share = (labels.max() + 1) / len(labels)
     order = random.permutation(labels.max() + 1)
     if problem.is_classification:
         classes = np.empty(len(order))
