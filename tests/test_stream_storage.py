@@ -1,10 +1,12 @@
-"""What a pickled stream holds, and how one of format 1 goes on."""
+"""What a pickled stream holds, and how those of earlier formats go on."""
 
+import lzma
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
+import stored_streams
 from helpers import linear_data, squared_error
 from scipy import sparse
 
@@ -26,6 +28,19 @@ def test_resuming_is_exact_and_stores_no_private_class(x, half):
     np.testing.assert_array_equal(resumed.coef_, whole.coef_)
     assert (resumed.intercept_, resumed.running_score_) == (whole.intercept_, whole.running_score_)
     assert (resumed.path_.coef != whole.path_.coef).nnz == 0
+
+
+def test_the_state_is_a_plain_tree_whose_size_follows_the_columns_seen():
+    def leaves(tree):
+        if type(tree) in (dict, list, tuple):
+            children = tree.values() if isinstance(tree, dict) else tree
+            return [leaf for child in children for leaf in leaves(child)]
+        return [tree]
+
+    x = sparse.hstack([sparse.csr_array(X), sparse.csr_array((9000, 10**6))], format="csr")
+    state = RadarRegressor().partial_fit(x[:4100], Y[:4100]).__getstate__()
+    assert all(isinstance(leaf, np.ndarray) or np.isscalar(leaf or 0) for leaf in leaves(state))
+    assert len(pickle.dumps(state)) < 20_000
 
 
 def test_only_the_waiting_rows_are_held():
@@ -71,3 +86,21 @@ def test_format_1_learns_from_the_rows_of_its_warm_up():
     model, _ = opened(state=None, seen=0, path=(), waiting=waiting)
     expected = RadarRegressor().partial_fit(X[:101], Y[:101]).coef_
     np.testing.assert_array_equal(model.partial_fit(X[100:101], Y[100:101]).coef_, expected)
+
+
+@pytest.mark.parametrize("name", stored_streams.STREAMS)
+def test_format_2_predicts_the_same_and_goes_on_as_it_would_have(name):
+    path = FORMAT_1.parents[1] / "format2_streams" / "streams.pickle.xz"
+    pickled, then, at_the_end = pickle.loads(lzma.decompress(path.read_bytes()))[name]
+    model = pickle.loads(pickle.dumps(pickle.loads(pickled)))
+    for key, found in stored_streams.observed(model, name).items():
+        np.testing.assert_allclose(found, then[key], rtol=1e-9, err_msg=key)
+    assert model.path_.coef.shape[1] == model.coef_.size
+    stored_streams.feed(model, name, slice(stored_streams.HALF, stored_streams.END))
+    found = stored_streams.observed(model, name)
+    assert found["score"] > at_the_end["score"] - 0.01
+    if model.infer:
+        np.testing.assert_allclose(found["error"], at_the_end["error"], rtol=0.05)
+        assert np.all(abs(found["estimate"] - at_the_end["estimate"]) < 0.2 * found["error"])
+    if name == "exact":
+        np.testing.assert_allclose(found["predicted"], at_the_end["predicted"], atol=1e-6)

@@ -28,7 +28,6 @@ _FAR = 0.3  # a strength that falls this much needs a quadratic formed at its ow
 _CRAMPED = 0.6  # of the cells that could enter: if more do, others were left out that would
 _ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
 _ROUGH = 0.01  # the tolerance under a fixed alpha, until a model is published
-_FADE = 1.0
 
 
 class Learner(NamedTuple):
@@ -107,6 +106,10 @@ class Learner(NamedTuple):
         if loss.name != "squared_error" and not window.row_losses.sum() <= _ASTRAY * constant.sum():
             past = past.at(np.zeros(past.coef.shape))
             window.move_to(Summary.empty(past.columns, past.coef, _constant(rows, settings)))
+        elif loss.name == "multinomial" and settings.alpha is None:
+            if (times := window.boldness(is_fresh)) > 1:
+                past = past.stretched(times)
+                window.move_to(window.model.stretched(times), times * window.scores)
         count = past.rows + window.own.rows
         if new.strength < 1:
             new = new._replace(strength=new.strength * (self.summary.rows / count) ** _DRIFT)
@@ -140,7 +143,7 @@ class Learner(NamedTuple):
         self, window: Window, past: Summary, settings: Settings, *, tunes: bool
     ) -> "Learner":
         """Newton's method on the block's loss, until the quadratic and the cells were adequate."""
-        new, (outputs, width), curvature = self, past.coef.shape, window.own.total
+        new, (outputs, width) = self, past.coef.shape
         is_wide = width > largest_working(outputs)
         floor = past.squares * is_wide  # without cross terms, the past overrates what it can gain
         for turns_left in reversed(range(_ROUNDS)):
@@ -176,8 +179,6 @@ class Learner(NamedTuple):
         window.expand(window.scores + moves)
         if is_wide and errors.is_squared:
             summary = summary._replace(squares=floor + np.vecdot(window.r, window.r / window.h))
-        if _FADE and not window.loss.is_regression and window.loss.name != "poisson":
-            summary = summary.discounted(np.minimum(window.h.sum(axis=1) / curvature, 1) ** _FADE)
         return new._replace(summary=summary)
 
     def _minimised(

@@ -12,6 +12,8 @@ from radar_jax.estimators._stream.summary import Summary, add_outer
 Array = np.ndarray
 _FORETOLD = 0.01  # of the loss: the most by which a quadratic may misjudge a step
 _HALVINGS = 30
+_FEWEST_JUDGES = 500  # rows: fewer may hold no mistake by chance
+_BOLDER, _BOLDEST, _CLEARLY = 1.4, 2.5, 0.05  # a step, a block's last step, and a share of the loss
 
 
 class Window:
@@ -46,6 +48,20 @@ class Window:
         step = model._replace(coef=change, level=np.zeros(len(change))).on(self.block.columns)
         moves = self.scores_of(step)
         return np.asarray((1 / noise) @ (moves * (2 * self.r - self.h * moves)))
+
+    def boldness(self, is_fresh: Array) -> float:
+        """The multiple of the scores that predicts new rows best, if that is clearly better.
+
+        Where classes are separable, all their scores must grow together, and a quadratic for each
+        class alone would resist that.
+        """
+        times, loss = 1.0, self.row_losses[is_fresh].sum()
+        while times < _BOLDEST and is_fresh.sum() >= _FEWEST_JUDGES:
+            before, loss = loss, self.losses(_BOLDER * times * self.scores)[is_fresh].sum()
+            if not loss < (1 - _CLEARLY) * before:
+                break
+            times *= _BOLDER
+        return times
 
     def expand(self, scores: Array) -> tuple[Array, Array]:
         r, h = expansion.expand(self.loss, scores, self.targets)
