@@ -22,8 +22,9 @@ from radar_jax.estimators._stream.window import Window
 
 Array = np.ndarray
 _ROUNDS = 8  # on one block, which the next carries on
+_ROWS_TO_SPARE = 1024  # a larger block leaves it to the next to admit the cells that it could not
 _RETUNING = 1.9  # times the rows at which the strength was last chosen
-_DRIFT = 0.3  # the power of the rows by which a strength below 1 tends to fall
+_DRIFT = 0.2  # the power of the rows by which a strength below 1 tends to fall
 _FAR = 0.3  # a strength that falls this much needs a quadratic formed at its own model
 _CRAMPED = 0.6  # of the cells that could enter: if more do, others were left out that would
 _ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
@@ -146,7 +147,7 @@ class Learner(NamedTuple):
         new, (outputs, width) = self, past.coef.shape
         is_wide = width > largest_working(outputs)
         floor = past.squares * is_wide  # without cross terms, the past overrates what it can gain
-        for turns_left in reversed(range(_ROUNDS)):
+        for turn in range(1, _ROUNDS + 1):
             whole = past.diagonal_only().plus(window.own)
             errors = Errors(whole, settings, self.dependence, floor)
             strength = min(new.strength, errors.clear)
@@ -166,8 +167,10 @@ class Learner(NamedTuple):
             is_spare = start.coef == 0
             entered, spare = ((is_spare & (end.coef != 0)).sum(axis=1)), is_spare.sum(axis=1)
             is_cramped = (entered > _CRAMPED * np.maximum(spare, 64)).any()
-            if not turns_left or (is_done and not (is_wide and (tunes or is_cramped))):
+            is_cheap = turn * window.rows.size <= _ROWS_TO_SPARE
+            if turn == _ROUNDS or (is_done and not (is_wide and is_cheap and (tunes or is_cramped))):
                 break
+            tunes &= is_cheap or not is_wide
             window.move_to(model, window.scores + moves)
             past = past.at(model.coef)
         if is_wide:

@@ -16,8 +16,8 @@ from radar_jax.estimators._stream.start import Start
 from radar_jax.estimators._threads import one_blas_thread
 
 Array = np.ndarray
-_FIRST_LOOK, _FIRST_BLOCK, _LARGEST_BLOCK = 64, 2**12, 2**15  # rows
-_BLOCK_CELLS = 2**23  # stored ones
+_FIRST_LOOK, _FIRST_BLOCK, _LARGEST_BLOCK = 16, 2**12, 2**15  # rows
+_BLOCK_CELLS = 7 * 2**20  # stored ones: 28 MB in float32, which the allocator still reuses
 _SMALLEST_BLOCK = 8
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
 _LAG = 32  # the published model may lack one row in so many

@@ -59,7 +59,9 @@ class Summary(NamedTuple):
         """With further columns, which were zero in all its rows."""
         if len(columns) == len(self.columns):
             return self
-        places = columns.searchsorted(self.columns)
+        places = np.empty(columns[-1] + 1, np.uint32)
+        places[columns] = np.arange(len(columns))
+        places = places[self.columns].astype(int)
         fields: dict[str, Any] = {}
         for name in _BY_COLUMN:
             old = getattr(self, name)

@@ -10,7 +10,7 @@ from radar_jax.estimators._stream.cells import Cells, largest_working
 from radar_jax.estimators._stream.summary import Summary, add_outer
 
 Array = np.ndarray
-_FORETOLD = 0.01  # of the loss: the most by which a quadratic may misjudge a step
+_FORETOLD = 0.03  # of the loss: the most by which a quadratic may misjudge a step
 _HALVINGS = 30
 _FEWEST_JUDGES = 500  # rows: fewer may hold no mistake by chance
 _BOLDER, _BOLDEST, _CLEARLY = 1.4, 2.5, 0.05  # a step, a block's last step, and a share of the loss
