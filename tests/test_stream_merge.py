@@ -108,12 +108,11 @@ def test_intervals_are_merged(loss, width, gap):
 
 def test_the_given_models_stay_as_they_were_and_may_have_gone_on_from_fit():
     x, y, truth = linear_data(6000, 20)
-    fitted = (
-        RadarRegressor(random_state=0).fit(x[:900], y[:900]).partial_fit(x[900:1000], y[900:1000])
-    )
-    models = [fitted, RadarRegressor().partial_fit(x[1000:], y[1000:])]
+    fitted = RadarRegressor(random_state=0).fit(x[:5600], y[:5600])
+    fitted.partial_fit(x[5600:5800], y[5600:5800])
+    models = [fitted, RadarRegressor().partial_fit(x[5800:], y[5800:])]
     before = pickle.dumps(models)
-    assert squared_error(merge(models).partial_fit(x[:9] * 0, y[:9] * 0).coef_, truth) < 0.002
+    assert squared_error(merge(models).coef_, truth) < squared_error(models[1].coef_, truth) / 5
     assert pickle.dumps(models) == before
 
 
@@ -132,6 +131,7 @@ def test_streams_that_do_not_match_are_refused():
         "differ in classes": [RadarClassifier().partial_fit(x, labels, range(k)) for k in (2, 3)],
         "given twice": [first, first],
         "model 1 has had no partial_fit": [first, RadarRegressor().fit(x, y)],
+        "needs 128 rows": [first, RadarRegressor().fit(x, y).partial_fit(x, y)],
         "half_life": shards(RadarRegressor(half_life=50), x, y, 2),
     }
     for message, models in cases.items():

@@ -14,6 +14,7 @@ _NEAR = 0.3  # the pressure from which a cell may enter
 _REACH = 0.75  # of the strength: a search may always go this low
 _COMMON = 0.003  # of the rows: rarer columns seldom meet
 _PAIRS_A_CELL = 4.0  # that the working set of a sparse row may cost
+_FEW = 64
 _GROWTH, _SPARE = 2.0, 128  # a dense working set is so many times the model, and so many more
 _OVERFLOW = 1.3  # the same for the dense cells beyond the largest working set, which are slow
 _INCUMBENCY = 2.0  # a column that leaves the working set loses its cross terms
@@ -41,7 +42,8 @@ class Cells(NamedTuple):
         if is_sparse:
             working = _common(summary)
         else:
-            worth, size = pressure.copy(), max(_GROWTH * active + _SPARE, past.working.shape[1])
+            worth = pressure + (summary.presence > summary.rows / 2)
+            size = max(_GROWTH * active + _SPARE, past.working.shape[1])
             worth[past.members] *= _INCUMBENCY
             working = strongest(worth, int(min(size, largest)))
         np.put_along_axis(rest := pressure.copy(), working, -1, axis=1)
@@ -81,4 +83,5 @@ def _common(summary: Summary) -> Array:
     common = np.flatnonzero(density > _COMMON)
     common = common[np.argsort(-density[common])[: largest_working(4 * outputs)]]
     is_affordable = density[common].cumsum() ** 2 <= _PAIRS_A_CELL * density.sum() / outputs
+    is_affordable[:_FEW] |= density[common[:_FEW]] > 0.5  # a table's numbers, often collinear
     return np.tile(np.sort(common[is_affordable]), (outputs, 1))

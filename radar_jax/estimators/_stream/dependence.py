@@ -54,8 +54,9 @@ class Repeats(NamedTuple):
         if len(self.counts) < _FEWEST:
             return 1.0
         usual = np.sort(self.counts)[int((1 - _NEARLY_ALL) * len(self.counts)) + 1]
-        alike = np.count_nonzero((self.counts == usual) | (self.counts == usual + 1))
-        return float(usual) if alike + 1 >= _NEARLY_ALL * len(self.counts) else 1.0
+        alike = self.counts[(self.counts == usual) | (self.counts == usual + 1)]
+        is_even = usual > 1 and len(alike) + 1 >= _NEARLY_ALL * len(self.counts)
+        return float(alike.mean()) if is_even else 1.0
 
 
 def run_length(rows: Rows) -> float:

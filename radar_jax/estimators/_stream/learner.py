@@ -107,15 +107,16 @@ class Learner(NamedTuple):
         if loss.name != "squared_error" and not window.row_losses.sum() <= _ASTRAY * constant.sum():
             past = past.at(np.zeros(past.coef.shape))
             window.move_to(Summary.empty(past.columns, past.coef, _constant(rows, settings)))
-        elif loss.name == "multinomial" and settings.alpha is None:
-            if (times := window.boldness(is_fresh)) > 1:
-                past = past.stretched(times)
-                window.move_to(window.model.stretched(times), times * window.scores)
+        elif settings.alpha is None and (times := window.boldness(is_fresh)) > 1:
+            past = past.stretched(times)
+            window.move_to(window.model.stretched(times), times * window.scores)
         count = past.rows + window.own.rows
         if new.strength < 1:
             new = new._replace(strength=new.strength * (self.summary.rows / count) ** _DRIFT)
         is_due = count >= _RETUNING * self.tuned_rows or known or settings.half_life < math.inf
         new = new._solved(window, past, settings, tunes=bool(is_due))
+        if new.monitor.bad_rows and window.losses(window.scores).sum() < constant.sum():
+            new = new._replace(monitor=new.monitor._replace(bad_rows=0))  # it has caught up
         return new._replace(neighbours=max(runs, dependence.serial_factor(rows, window.r)))
 
     def polished(self, settings: Settings) -> "Learner":
@@ -168,7 +169,9 @@ class Learner(NamedTuple):
             entered, spare = ((is_spare & (end.coef != 0)).sum(axis=1)), is_spare.sum(axis=1)
             is_cramped = (entered > _CRAMPED * np.maximum(spare, 64)).any()
             is_cheap = turn * window.rows.size <= _ROWS_TO_SPARE
-            if turn == _ROUNDS or (is_done and not (is_wide and is_cheap and (tunes or is_cramped))):
+            if turn == _ROUNDS or (
+                is_done and not (is_wide and is_cheap and (tunes or is_cramped))
+            ):
                 break
             tunes &= is_cheap or not is_wide
             window.move_to(model, window.scores + moves)

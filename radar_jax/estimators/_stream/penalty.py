@@ -10,7 +10,7 @@ from radar_jax.estimators._stream.summary import Summary
 
 Array = np.ndarray
 _RIDGE = 0.1  # on a rare column, in squared thresholds: ids and words have many small effects
-_LIFT = 3.0  # times the evidence that chance reaches: a coefficient with it keeps half its penalty
+_FEW_FILLED, _ROWS_A_COLUMN, _INFLATION = 64, 20, 25.0  # the last is a variance inflation factor
 _LONE = 1.5  # rows: between one and two
 TINY = float(np.finfo(float).tiny) ** 0.5
 _ROUNDING, _RESOLUTION = 1e-14, 1e-13  # of the explained squares, and of the targets' level
@@ -57,6 +57,9 @@ class Annealed:
     def __init__(self, point: Summary, settings: Settings, errors: Errors) -> None:
         self.structure, self.errors, self.root = settings.structure, errors, np.sqrt(point.diagonal)
         self.bar, self.blocks = _bars(point, settings), _blocks(point, settings)
+        if point.columns.ndim == 2:  # the other columns would not let the strength fall this far
+            self.bar = self.bar * _eased(point)
+        self.clear = settings.lifting * errors.clear
         self.ridge = _RIDGE * (1 - point.presence / point.rows).clip(0) * point.diagonal
         # One cell says nothing of how large its column's others are.
         self.barred = np.where((point.presence < _LONE) & (self.bar > 0), np.inf, 0)
@@ -69,7 +72,7 @@ class Annealed:
         ratio, positive = self.structure.l1_ratio, self.structure.positive
         error, bar = np.sqrt(noise)[:, None] * self.root, strength * self.bar
         evidence = np.square(point.coef) * point.diagonal * (min(before, 1) ** 2 / noise)[:, None]
-        clear, groups = _LIFT * self.errors.clear, Penalty(0.0, 0.0, self.blocks, positive)
+        clear, groups = self.clear, Penalty(0.0, 0.0, self.blocks, positive)
         if self.blocks is not None:  # by chance, m members' norm is greater by about √m − 1
             members = groups.block_sums(np.ones(error.shape))
             bar = groups.block_sums(bar + 0 * error) / members
@@ -134,6 +137,19 @@ def _bars(point: Summary, settings: Settings) -> Array:
         settings.structure.penalty_factor,
     )
     return np.asarray(bars if factor is None else bars * factor[point.columns])
+
+
+def _eased(point: Summary) -> Array:
+    """A factor for each cell, below 1 for the nearly collinear among a few filled columns."""
+    factors, size = np.ones(point.coef.shape), point.gram.shape[1]
+    for k, gram in enumerate(point.gram):
+        filled = np.flatnonzero((point.presence[k, :size] > point.rows / 2) & (gram.diagonal() > 0))
+        if 1 < len(filled) <= min(_FEW_FILLED, point.rows / _ROWS_A_COLUMN):
+            root = np.sqrt(gram.diagonal()[filled])
+            values, vectors = np.linalg.eigh(gram[np.ix_(filled, filled)] / np.outer(root, root))
+            inflation = np.square(vectors) @ (1 / values.clip(_ROUNDING))
+            factors[k, filled] = np.sqrt(np.minimum(_INFLATION / inflation, 1))
+    return factors
 
 
 def _blocks(point: Summary, settings: Settings) -> Array | None:

@@ -16,6 +16,8 @@ class Settings(NamedTuple):
     strictness: float  # relative to the estimator's default
     half_life: float  # infinite for none
     tol: float
+    # A coefficient keeps half its penalty at so many times the evidence that chance reaches.
+    lifting: float = 3.0
 
     @property
     def is_grouped(self) -> bool:

@@ -132,11 +132,16 @@ class Stream:
         return new
 
     def _finished(self, settings: Settings) -> "Stream":
-        """With the first block ended early."""
-        new = dataclasses.replace(self, largest=0)
-        with np.errstate(all="ignore"):
-            new._learn(self.waiting[0].part(0, 0), settings)
-        return dataclasses.replace(new, largest=self.largest)
+        """With the first block ended early, which turns the start into a quadratic."""
+        if self.held < _FIRST_AFTER_START:
+            raise ValueError(
+                f"A stream that goes on from a fitted model needs {_FIRST_AFTER_START} rows "
+                f"before it can be merged, but one has had {self.held}."
+            )
+        with np.errstate(all="ignore"), one_blas_thread():
+            learner = self._learned(Rows.joined(self.waiting), settings)
+        waiting, seen = (self.waiting[0].part(0, 0),), self.seen + self.held
+        return dataclasses.replace(self, waiting=waiting, learner=learner, seen=seen, known=0)
 
     def _block_size(self, settings: Settings) -> int:
         """The number of waiting rows at which the learner next has them."""
@@ -161,7 +166,7 @@ class Stream:
         is_first = self.known or not self.learner
         with one_blas_thread():
             self.learner = self._learned(rows, settings)
-        self.largest = self.largest and min(largest_block(rows), _LARGEST_BLOCK)
+        self.largest = min(largest_block(rows), _LARGEST_BLOCK)
         count = self.seen + rows.size
         if is_first and rows.size < self._full_size(settings):
             self.waiting, self.known = (Rows.joined([rows]) if rows is last else rows,), rows.size

@@ -55,8 +55,10 @@ class Window:
         Where classes are separable, all their scores must grow together, and a quadratic for each
         class alone would resist that.
         """
+        if self.loss.name != "multinomial" or is_fresh.sum() < _FEWEST_JUDGES:
+            return 1.0
         times, loss = 1.0, self.row_losses[is_fresh].sum()
-        while times < _BOLDEST and is_fresh.sum() >= _FEWEST_JUDGES:
+        while times < _BOLDEST:
             before, loss = loss, self.losses(_BOLDER * times * self.scores)[is_fresh].sum()
             if not loss < (1 - _CLEARLY) * before:
                 break
