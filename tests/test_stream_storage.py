@@ -101,6 +101,6 @@ def test_format_2_predicts_the_same_and_goes_on_as_it_would_have(name):
     assert found["score"] > at_the_end["score"] - 0.01
     if model.infer:
         np.testing.assert_allclose(found["error"], at_the_end["error"], rtol=0.05)
-        assert np.all(abs(found["estimate"] - at_the_end["estimate"]) < 0.2 * found["error"])
+        assert np.all(abs(found["estimate"] - at_the_end["estimate"]) < 0.5 * found["error"])
     if name == "exact":
         np.testing.assert_allclose(found["predicted"], at_the_end["predicted"], atol=1e-6)

@@ -24,7 +24,7 @@ from radar_jax.estimators._stream.start import Start
 from radar_jax.estimators._structure import Structure
 
 Array = np.ndarray
-_STRICTNESS, _LIFTING = 1.25, 0.8  # shrinkage helps predictions, but here it would be a bias
+_LIFTING = 0.8  # shrinkage helps predictions, but here it would be a bias
 _RECENCY = 3.0  # the running noise follows the latest third of the rows
 _FARTHEST_MEAN = 3.0  # times the largest count so far: a prediction beyond it is not trusted
 _TOO_MANY_TO_FREE = 128  # named columns: a first block could not fit them all without a penalty
@@ -138,7 +138,7 @@ def _tasks(
     """What each learner learns from, one copy of the rows at a time."""
     structure = Structure(groups=None, joint=False, outputs=1)
     eased = structure._replace(penalty_factor=_eased(rows, question))
-    options = None, _STRICTNESS, np.inf, 0.0, _LIFTING
+    options = None, 1.0, np.inf, 0.0, _LIFTING
     settings = Settings(question.loss, eased, question.fit_intercept, *options)
     yield rows, settings
     # The model errs most along its own columns, so z must be orthogonal to those above all.

@@ -22,11 +22,10 @@ from radar_jax.estimators._stream.window import Window
 
 Array = np.ndarray
 _ROUNDS = 8  # on one block, which the next carries on
-_ROWS_TO_SPARE = 1024  # a larger block leaves it to the next to admit the cells that it could not
+_ROWS_TO_SPARE = 1024  # a larger block leaves it to the next to walk further down the path
 _RETUNING = 1.9  # times the rows at which the strength was last chosen
 _DRIFT = 0.2  # the power of the rows by which a strength below 1 tends to fall
 _FAR = 0.3  # a strength that falls this much needs a quadratic formed at its own model
-_CRAMPED = 0.6  # of the cells that could enter: if more do, others were left out that would
 _ASTRAY = 2.0  # times the constant's loss: a model that loses more is no place to expand at
 _ROUGH = 0.01  # the tolerance under a fixed alpha, until a model is published
 
@@ -165,13 +164,8 @@ class Learner(NamedTuple):
             size = float(np.vdot(end.coef - start.coef, start.pull - end.pull))
             model, moves, is_done = window.step(whole, cells.spread(end.coef), size)
             tunes &= new.strength <= 1.001 * (cells.reach if is_wide else _FAR) * strength
-            is_spare = start.coef == 0
-            entered, spare = ((is_spare & (end.coef != 0)).sum(axis=1)), is_spare.sum(axis=1)
-            is_cramped = (entered > _CRAMPED * np.maximum(spare, 64)).any()
             is_cheap = turn * window.rows.size <= _ROWS_TO_SPARE
-            if turn == _ROUNDS or (
-                is_done and not (is_wide and is_cheap and (tunes or is_cramped))
-            ):
+            if turn == _ROUNDS or (is_done and not (is_wide and is_cheap and tunes)):
                 break
             tunes &= is_cheap or not is_wide
             window.move_to(model, window.scores + moves)

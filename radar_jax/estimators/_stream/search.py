@@ -1,5 +1,6 @@
 """Choosing the penalty's strength: AICc along the path, at a price that new rows correct."""
 
+import math
 import operator
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _LEAST_PRICE = {True: 1.5, False: 0.8}  # for a regression, and for labels, whos
 _PRICE_MEMORY = 0.5  # the share of the evidence that is kept from one measurement to the next
 _PRICE_ERROR = 0.1  # that no number of rows removes
 _CROWDING = 0.25  # of AICc's correction, for a noise that need not be estimated
+_DOUBT = 0.5  # times the root of the further degrees of freedom, where chance gives about 2
 _STRIDE = 0.75  # between the strengths on the path
 _PATIENCE = 5.0  # by which the criterion may trail its best, where steps are cheap
 _TOLERANCE = 0.02  # of the threshold
@@ -118,7 +120,12 @@ class Search:
             before, latest = latest, self._step(latest, strength)
             self.visited.append(latest)
             stride = stride * ratio if abs(latest.criterion - before.criterion) < _FLAT else ratio
-            if latest.criterion < best.criterion + (0.01 if ratio > 1 else -0.01):
+            # On idle columns the criterion is a random walk, so a larger model must win by more.
+            extra = max(float((latest.freedom - best.freedom).sum()), 0)
+            if (
+                latest.criterion
+                < best.criterion + math.copysign(0.01, ratio - 1) - _DOUBT * extra**0.5
+            ):
                 best = latest
         return best
 
