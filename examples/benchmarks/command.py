@@ -3,7 +3,7 @@
     python examples/benchmarks/command.py [start] [rival] [workers] [memory] [--folder FOLDER]
 
 Each figure is of a new process, once Numba's cache is filled. Vowpal Wabbit gets the same rows in
-its own text format, whose writing is not timed. The files take 3.5 GB. It needs Linux or macOS.
+its own text format, whose writing is not timed. The files take 5 GB. It needs Linux or macOS.
 """
 
 import argparse
@@ -99,7 +99,7 @@ def main(folder: Path, parts: list[str], repeats: int) -> None:
     if "memory" in parts:
         compare({f"{rows:,} rows": fit(rows) for rows in (ROWS, 10 * ROWS)}, 1)
     if "workers" in parts:
-        one, two = compare({f"--workers {n}": fit(10 * ROWS, "--workers", n) for n in (1, 2)}, 1)
+        one, two = compare({f"--workers {n}": fit(5 * ROWS, "--workers", n) for n in (1, 2)}, 1)
         print(f"speed of two workers over one's: {one / two:.2f}")
 
 

@@ -19,6 +19,13 @@ from radar_jax.tables._source import Source
 
 _CELLS_AHEAD = 2**24  # of twelve bytes each
 _PATIENCE = 30  # seconds, for a scheduler to answer and to have a worker
+_LOCAL_SETTINGS = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    # Dask has glibc return freed memory at once, so that every batch would fault its pages in anew.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 # Is told the rows learned so far, and given a function that fetches the lanes for a checkpoint.
 Watcher = Callable[[int, Callable[[], list[Lane]]], None]
@@ -170,13 +177,13 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
-            # Even without a dashboard the scheduler serves HTTP, by default on every interface.
-            stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
+                # Even without a dashboard it serves HTTP, by default on every interface.
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 worker_dashboard_address=None,
                 silence_logs=logging.CRITICAL,
