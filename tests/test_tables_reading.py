@@ -212,6 +212,9 @@ def test_doubts_are_told(saved, reference, caplog):
     assert "line 2: column 'price' holds 'not asked' among numbers" in caplog.text
     reference.predict(saved(inserted("ELY,1,2,2024-01-01,True,a,3\n")))
     assert "line 5: column 'town' holds 'ELY', which is kept apart from 'Ely'" in caplog.text
+    assert len(reference.predict(saved(PLAIN + ",,,,,,\nTotal,9,9,,,,9\n"))) == 122
+    assert "line 122 has no value" in caplog.text
+    assert "line 123 says 'Total'" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,8 @@ class Task:
 
     def rows(self, pieces: Iterable[Piece], known: Iterable[Column] = ()) -> Rows:
         rows = Rows(pieces, self.names, [each.name for each in known if each.kind == "number"])
-        rows.drop_totals()
+        if (is_total := rows.totals("and is left out as a total")).any():
+            rows.keep(~is_total)
         return rows
 
     def labels(self, batches: Iterable[list[Piece]], most: int) -> set[str]:

@@ -149,9 +149,8 @@ class Model:
             scores = encoder.encode(rows, np.arange(rows.size)) @ self._coef + intercept
             if (is_bad := ~np.isfinite(scores).all(axis=1)).any():
                 raise ValueError(f"{rows.where(int(is_bad.argmax()))}: its numbers overflow.")
-            for column, vocabulary in zip(columns, encoder.vocabularies, strict=True):
-                if column.kind == "levels" and len(told) < _MOST_NOTES:
-                    note_lookalikes(rows, column.name, vocabulary.slots.get("level", {}))
+            if len(told) < _MOST_NOTES:
+                _note_doubts(rows, encoder)
             for note in sorted((rows.notes | source.notes) - told):
                 log.warning(note)
                 told.add(note)
@@ -167,6 +166,15 @@ class Model:
         best = pa.array(self.classes, pa.string()).take(scores.argmax(axis=1))
         names = ["prediction", *(f"p_{label}" for label in self.classes)]
         return pa.table([best, *chances.T], names)
+
+
+def _note_doubts(rows: Rows, encoder: Encoder) -> None:
+    """Every row gets a prediction, so that the output lines up with the input."""
+    rows.totals("but gets a prediction like any other")
+    rows.note_empty()
+    for column, vocabulary in zip(encoder.columns, encoder.vocabularies, strict=True):
+        if column.kind == "levels":
+            note_lookalikes(rows, column.name, vocabulary.slots.get("level", {}))
 
 
 def _column(stored: dict[str, Any]) -> Column:

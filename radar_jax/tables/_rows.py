@@ -91,18 +91,26 @@ class Rows:
             self.parts[place] = Part(origin, pieces, columns, numbers[mask])
         self.size = int(is_kept.sum())
 
-    def drop_totals(self) -> None:
-        """Leave out a last row that a spreadsheet has labelled as the sum of the others."""
-        is_kept, row = np.ones(self.size, bool), -1
+    def totals(self, fate: str) -> np.ndarray:
+        """Marks, and notes, a last row that a spreadsheet has labelled as the sum of the others."""
+        is_total, row = np.zeros(self.size, bool), -1
         for part in self.parts:
             row += part.size
             for cells in part.columns.values() if part.size else ():
                 last = cells[-1].as_py() if pa.types.is_string(cells.type) else None
                 if _TOTAL.fullmatch(last or "") and cells.index(last).as_py() == part.size - 1:
-                    self.notes.add(f"{self.where(row)} says {last!r}, and is left out as a total.")
-                    is_kept[row] = False
-        if not is_kept.all():
-            self.keep(is_kept)
+                    self.notes.add(f"{self.where(row)} says {last!r}, {fate}.")
+                    is_total[row] = True
+        return is_total
+
+    def note_empty(self) -> None:
+        for part in self.parts:
+            is_empty = np.all(
+                [cells.is_null().to_numpy(False) for cells in part.columns.values()], 0
+            )
+            if is_empty.any():
+                where = part.origin.where(part.pieces, int(is_empty.argmax()))
+                self.notes.add(f"{where} has no value that the model uses, but gets a prediction.")
 
     def type_of(self, name: str) -> pa.DataType:
         return self.parts[0].columns[name].type
