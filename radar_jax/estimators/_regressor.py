@@ -41,7 +41,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         infer: The columns for which `intervals` gives confidence intervals: their numbers, or their
             names in a data frame. Each costs about as much as one more pass of `partial_fit`.
         tol: With a fixed `alpha`, the optimality conditions hold to about `tol * alpha`.
-        max_iter: The most sweeps of coordinate descent that `fit` spends on one penalty.
+        max_iter: The most sweeps and exact steps of the solver that `fit` spends on one penalty.
         progress: Whether to show a progress bar.
         random_state: Seeds the validation folds.
         cv: For `fit` without `alpha`: a number of folds, a scikit-learn splitter or a list of
@@ -54,8 +54,7 @@ class RadarRegressor(MultiOutputMixin, RegressorMixin, FittingEstimator, Streami
         intercept_: A number, or one for each output.
         alpha_: After `fit`: the penalty used.
         relaxation_: After `fit`: the share of the penalty that was undone on the selected columns.
-        n_iter_: After `fit`: the sweeps of coordinate descent made, each over a working set of
-            columns.
+        n_iter_: After `fit`: the solver's sweeps and exact steps, each over a working set.
         ignored_rows_: After `fit`: the rows left out for holding an extreme cell.
         running_score_: After `partial_fit`: the share of a constant model's loss that the model
             removed on rows that it had not yet learned from. Recent rows count for more.
