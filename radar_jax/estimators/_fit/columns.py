@@ -23,9 +23,7 @@ def describe(x: Matrix, rows: np.ndarray, weights: np.ndarray) -> Columns:
     shares = weights / weights.sum()
     with np.errstate(over="ignore", invalid="ignore"):
         if sparse.issparse(x):
-            return _describe_sparse(
-                sparse.csc_array(x if len(rows) == x.shape[0] else x[rows]), shares
-            )
+            return _describe_sparse(x if len(rows) == x.shape[0] else x[rows], shares)
         origin = x[rows[0]].astype(float)
         mean, square, density, peak = np.zeros((4, x.shape[1]))
         for place, block in blocks(x, rows):

@@ -119,10 +119,8 @@ class Dense(_Columns):
 
     def _raw_blocks(self, dtype: np.dtype) -> Iterator[tuple[slice, Array]]:
         for place, part in blocks(self.x, self.rows, _BLOCK_CELLS):
-            yield (
-                place,
-                (part - self.centre if self.has_offsets else part).astype(dtype, copy=False),
-            )
+            block = part - self.centre if self.has_offsets else part
+            yield place, block.astype(dtype, copy=False)
 
 
 class Sparse(_Columns):

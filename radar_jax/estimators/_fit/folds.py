@@ -140,12 +140,8 @@ class GramFolds:
         self, penalty: Penalty, tolerance: Tolerance, most: int
     ) -> tuple[Array, Array, bool]:
         limits, l1 = tolerance.features / 2, np.broadcast_to(penalty.l1, self.weights.shape)
-        found = [
-            minimise(gram, gradient, start, Penalty(own, *penalty[1:]), limits, most)
-            for gram, gradient, start, own in zip(
-                self.grams, self.gradients, self.weights, l1, strict=True
-            )
-        ]
+        folds = zip(self.grams, self.gradients, self.weights, l1, strict=True)
+        found = [minimise(h, g, w, Penalty(a, *penalty[1:]), limits, most) for h, g, w, a in folds]
         weights, gradients, sweeps, has_converged = zip(*found, strict=True)
         self.sweeps += max(sweeps)
         return np.array(weights), np.array(gradients), all(has_converged)

@@ -161,9 +161,8 @@ class Fold:
         gram = Gram(matrix[:size, :size] - matrix[:size, size:] @ means)
         found = minimise(gram, gradient - pulls @ means, now.weights, penalty, limits, most)
         self.sweeps += max(found.sweeps, 1)
-        return found.weights, now.intercepts - inverse @ pulls - means @ (
-            found.weights - now.weights
-        )
+        shift = inverse @ pulls + means @ (found.weights - now.weights)
+        return found.weights, now.intercepts - shift
 
     def _centre(self, weights: Array) -> None:
         """The loss is blind to a shift of all classes, and a round penalty is least without one."""

@@ -39,7 +39,8 @@ def default_splits(problem: Problem, groups: Any, random: np.random.RandomState)
         order = order[np.argsort(classes[order], kind="stable")]
     fold = np.empty(len(order), int)
     fold[order] = np.arange(len(order)) % _FOLDS  # dealt class by class, they are stratified
-    splits = [_without(weights, weights * (fold[labels] == k)) for k in range(_wanted(len(order)))]
+    wanted = 1 if len(order) >= MANY_ROWS else _FOLDS
+    splits = [_without(weights, weights * (fold[labels] == k)) for k in range(wanted)]
     return [split for split in splits if split.training.any() and len(split.held_out)]
 
 
@@ -49,9 +50,8 @@ def given_splits(problem: Problem, cv: Any, x: Any, y: Any, groups: Any) -> list
         raise ValueError("A number of folds would ignore groups: pass cv=GroupKFold(k), or no cv.")
     splitter, splits = check_cv(cv, y, classifier=problem.is_classification), []
     for pair in splitter.split(x, y, groups):
-        training, held_out = (
-            problem.weights * _mask(rows, x.shape[0])[problem.rows] for rows in pair
-        )
+        masks = [_mask(rows, x.shape[0])[problem.rows] for rows in pair]
+        training, held_out = problem.weights * masks
         if np.any((training > 0) & (held_out > 0)):
             raise ValueError("cv gives a split that is scored on some of its own training rows.")
         if training.any() and held_out.any():
@@ -73,15 +73,11 @@ def _mask(rows: Any, count: int) -> Array:
     return mask
 
 
-def _wanted(units: int) -> int:
-    return 1 if units >= MANY_ROWS else _FOLDS
-
-
 def _of_counts(weights: Array, counts: Array, random: np.random.RandomState) -> list[Split]:
     """Deal each row's trials among the folds, as if the row had been repeated."""
     left = trials = np.clip(np.round(counts), 1, 2**62).astype(np.int64)
     splits = []
-    for k in range(_wanted(len(weights))):
+    for k in range(1 if len(weights) >= MANY_ROWS else _FOLDS):
         dealt = random.binomial(left, 1 / (_FOLDS - k))
         left = left - dealt
         if 0 < dealt.sum(dtype=float) < trials.sum(dtype=float):

@@ -27,10 +27,8 @@ class Validation:
         weights = np.concatenate([split.weights for split in splits])
         self.problem, self.is_large = problem, len(problem.weights) >= MANY_ROWS
         self.targets = np.asfortranarray(problem.targets[rows])
-        self.shares, trials = (
-            weights / weights.sum(),
-            weights / problem.weights[rows] * problem.trials[rows],
-        )
+        self.shares = weights / weights.sum()
+        trials = weights / problem.weights[rows] * problem.trials[rows]
         self.error_shares = self.shares / np.sqrt(np.maximum(trials, 1))  # k trials err by √k
         self.batches = np.unique(np.arange(_BATCHES) * len(rows) // _BATCHES)
         self.losses: list[Array] = []  # for each penalty, one for each relaxation

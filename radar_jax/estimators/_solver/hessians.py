@@ -147,9 +147,7 @@ class Columns:
         x = self.x.transposed(self.columns, rows, as_dense := costs[1] < costs[0])
         right = x if self.right is self.x else self.right.transposed(self.columns, rows, as_dense)
         products = [(x * row) @ right.T for row in self.curvature]
-        matrices = np.array(
-            [each.toarray() if sparse.issparse(each) else each for each in products]
-        )
+        matrices = np.array([p.toarray() if sparse.issparse(p) else p for p in products])
         matrices -= self.totals[:, None, None] * self.means[:, None] * self.means[..., None]
         np.einsum("kii->ki", matrices)[:] = self.diagonal + JITTER * self.squares
         return Gram(matrices)

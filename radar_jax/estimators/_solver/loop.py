@@ -42,20 +42,15 @@ def minimise(
     terms = np.empty((7, outputs, width))
     terms[WEIGHT], terms[GRADIENT], terms[DIAGONAL] = start, gradient, hessian.diagonal
     terms[L1], terms[L2], terms[TOLERANCE] = penalty.l1, penalty.l2, tolerance
-    if not start.size:
-        sweeps, has_converged = 0, True
-    elif outputs == 1 or penalty.blocks is not None:
+    sweeps, has_converged = 0, True
+    if width and (outputs == 1 or penalty.blocks is not None):
         sweeps, has_converged = _solve(hessian, terms.reshape(7, -1), penalty, max_sweeps)
-    else:
-        sweeps, has_converged = 0, True
+    elif width:
         for output in range(outputs):
             own = terms[:, output].copy()
             made, is_done = _solve(hessian.of_output(output), own, penalty, max_sweeps)
-            terms[:, output], sweeps, has_converged = (
-                own,
-                max(sweeps, made),
-                has_converged & is_done,
-            )
+            terms[:, output], sweeps = own, max(sweeps, made)
+            has_converged &= is_done
     weights, gradient = terms[:2].copy().reshape(2, *start.shape)
     return Solution(weights, gradient, sweeps, has_converged)
 

@@ -29,9 +29,8 @@ def step(hessian: Hessian, terms: Array, penalty: Penalty, budget: int) -> int:
     # slope over the distance to zero stands in (Coleman and Li's scaling): it keeps a step along
     # collinear columns from going far past a corner, and it vanishes at the solution.
     ridge = penalty.l2 + JITTER * terms[DIAGONAL] + rates
-    along = units * np.sqrt(
-        np.maximum(rates - np.abs(penalty.block_sums(units * slope)) / norms, 0)
-    )
+    damping = np.abs(penalty.block_sums(units * slope)) / norms
+    along = units * np.sqrt(np.maximum(rates - damping, 0))
     if penalty.positive:
         ridge += np.abs(slope) / np.where(is_free, weights, np.inf)
 
