@@ -17,7 +17,7 @@ from radar_jax.tables._encoder import Vocabulary
 from radar_jax.tables._lane import Batch, Lane, Task
 from radar_jax.tables._source import Source
 
-_CELLS_AHEAD = 2**24  # of twelve bytes each
+_CELLS_AHEAD = 2**23  # of twelve bytes each
 _PATIENCE = 30  # seconds, for a scheduler to answer and to have a worker
 _LOCAL_SETTINGS = {
     "distributed.scheduler.http.routes": [],
