@@ -43,7 +43,9 @@ class Cells(NamedTuple):
             working = _common(summary)
         else:
             worth = pressure + (summary.presence > summary.rows / 2)
-            size = max(_GROWTH * active + _SPARE, past.working.shape[1])
+            # Cells that would enter a step down the path must be there, or that step looks cheap.
+            near = min((pressure > _REACH**2).sum(axis=1).max(), summary.rows)
+            size = max(_GROWTH * active + _SPARE, near, past.working.shape[1])
             worth[past.members] *= _INCUMBENCY
             working = strongest(worth, int(min(size, largest)))
         np.put_along_axis(rest := pressure.copy(), working, -1, axis=1)

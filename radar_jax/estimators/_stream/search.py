@@ -20,6 +20,8 @@ _PRICE_MEMORY = 0.5  # the share of the evidence that is kept from one measureme
 _PRICE_ERROR = 0.1  # that no number of rows removes
 _CROWDING = 0.25  # of AICc's correction, for a noise that need not be estimated
 _DOUBT = 0.5  # times the root of the further degrees of freedom, where chance gives about 2
+# On the price, where many filled columns lack past cross terms, which widens their pulls.
+_UNCROSSED = 1.3
 _STRIDE = 0.75  # between the strengths on the path
 _PATIENCE = 5.0  # by which the criterion may trail its best, where steps are cheap
 _TOLERANCE = 0.02  # of the threshold
@@ -39,7 +41,7 @@ class Candidate(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """A step from the model toward a lower penalty, for the next block to judge."""
+    """A step from the model toward another penalty, for the next block to judge."""
 
     change: Array
     gain: float  # in the misfit of the rows that it was fitted to
@@ -63,7 +65,8 @@ class Price(NamedTuple):
         if not 0 < variance < np.inf:
             return self
         # The number of columns that entered is itself a matter of chance.
-        precision = 1 / ((variance / probe.freedom + _PRICE**2) / probe.freedom + _PRICE_ERROR**2)
+        count = abs(probe.freedom)
+        precision = 1 / ((variance / count + _PRICE**2) / count + _PRICE_ERROR**2)
         measured = (probe.gain - times * float(gains.sum())) / probe.freedom
         total = _PRICE_MEMORY * self.total + precision * measured
         return Price(total, _PRICE_MEMORY * self.precision + precision)
@@ -74,6 +77,10 @@ class Search:
         self, quadratic: Quadratic, settings: Settings, errors: Errors, price: Price
     ) -> None:
         self.quadratic, self.errors, self.price = quadratic, errors, price.value(settings)
+        start, is_wide = quadratic.start, quadratic.cells.chosen is not None
+        self.is_filled = is_wide and start.presence.mean() > start.rows / 4
+        if self.is_filled and quadratic.past.rows:
+            self.price *= _UNCROSSED
         self.family, structure = Annealed(quadratic.start, settings, errors), settings.structure
         self.highest = errors.clear / max(structure.l1_ratio, errors.rows.max() ** -0.5)
         self.lowest, self.centred = _WEAKEST, settings.fit_intercept
@@ -103,12 +110,17 @@ class Search:
         return best if best is first else min(self._settled(best), best, key=_CRITERION)
 
     def probe(self, best: Candidate) -> Probe | None:
-        """The nearest candidate below the best that has a larger model."""
-        for lower in sorted(self.visited, key=lambda each: -each.strength):
-            freedom = float((lower.freedom - best.freedom).sum())
-            if lower.strength < best.strength and freedom >= 1:
-                change = self.quadratic.cells.spread(lower.point.coef - best.point.coef)
-                return Probe(change, best.misfit - lower.misfit, freedom, best.noise)
+        """The nearest other model: below the best, or else above it among filled columns."""
+
+        def distance(each: Candidate) -> tuple[bool, float]:
+            return each.strength > best.strength, abs(each.strength - best.strength)
+
+        for other in sorted(self.visited, key=distance):
+            freedom = float((other.freedom - best.freedom).sum())
+            is_below = other.strength < best.strength
+            if freedom >= 1 if is_below else freedom <= -1 and self.is_filled:
+                change = self.quadratic.cells.spread(other.point.coef - best.point.coef)
+                return Probe(change, best.misfit - other.misfit, freedom, best.noise)
         return None
 
     def _walk(self, best: Candidate, ratio: float, patience: float) -> Candidate:
