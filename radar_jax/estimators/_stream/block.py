@@ -98,8 +98,7 @@ class SparseBlock:
         self.lengths, self.origin = places[self.columns], np.zeros(len(self.columns))
         if len(self.columns) < width:
             places[self.columns] = np.arange(len(self.columns))
-            indices = np.empty_like(indices)
-            _look_up(places, rows.x.indices, indices)
+            indices = places.take(indices)
         self.presence = self.lengths.astype(float)
         if (rows.counts != 1).any():
             counts = rows.counts.repeat(np.diff(starts).astype(int))
@@ -107,8 +106,8 @@ class SparseBlock:
         if centred and len(full := np.flatnonzero(self.lengths == height)):
             ends = (slice(*starts[i : i + 2]) for i in (0, height // 2, height - 1))
             sample = [data[at][indices[at].searchsorted(full)] for at in ends]
-            self.origin[full], data = np.sort(sample, axis=0)[1], np.empty_like(data)
-            _shift(rows.x.data, indices, self.origin, data)
+            self.origin[full] = np.sort(sample, axis=0)[1]
+            data = data - self.origin.take(indices)
         self.x = data, indices, starts
 
     def scores(self, coef: Array) -> Array:
@@ -117,9 +116,7 @@ class SparseBlock:
         return scores
 
     def pull(self, residual: Array) -> Array:
-        sums = np.zeros((len(residual), len(self.columns)))
-        _add_pulls(*self.x, np.ascontiguousarray(residual), sums)
-        return sums
+        return self.moments(residual, residual)[2]
 
     def moments(self, h: Array, r: Array) -> tuple[Array, Array, Array]:
         sums = np.zeros((len(h), len(self.columns), 3))
@@ -156,7 +153,7 @@ class SparseBlock:
         places, size = np.full(len(self.columns), _ABSENT), int(self.lengths[chosen].sum()) + 1
         places[chosen] = np.arange(len(chosen))
         x = np.empty(size), np.empty(size, np.uint32), np.zeros_like(self.x[2])
-        _keep_cells(*self.x, places, *x)
+        _keep_cells(self.x, places, x)
         return x
 
 
@@ -179,18 +176,6 @@ def _count(indices: Array, counts: Array) -> None:
         counts[indices[cell]] += np.uint32(1)
 
 
-@ordered_kernel
-def _look_up(table: Array, indices: Array, found: Array) -> None:
-    for cell in range(len(indices)):
-        found[cell] = table[indices[cell]]
-
-
-@ordered_kernel
-def _shift(data: Array, columns: Array, origin: Array, shifted: Array) -> None:
-    for cell in range(len(data)):
-        shifted[cell] = data[cell] - origin[columns[cell]]
-
-
 @kernel
 def _set_scores(data: Array, columns: Array, starts: Array, coef: Array, scores: Array) -> None:
     for k in range(len(coef)):
@@ -199,15 +184,6 @@ def _set_scores(data: Array, columns: Array, starts: Array, coef: Array, scores:
             for cell in range(starts[i], starts[i + 1]):
                 total += coef[k, columns[cell]] * data[cell]
             scores[k, i] = total
-
-
-@ordered_kernel
-def _add_pulls(data: Array, columns: Array, starts: Array, r: Array, sums: Array) -> None:
-    for k in range(len(r)):
-        for i in range(len(starts) - 1):
-            residual = r[k, i]
-            for cell in range(starts[i], starts[i + 1]):
-                sums[k, columns[cell]] += residual * data[cell]
 
 
 @ordered_kernel
@@ -225,17 +201,9 @@ def _add_moments(
 
 
 @ordered_kernel
-def _keep_cells(
-    data: Array,
-    columns: Array,
-    starts: Array,
-    places: Array,
-    values: Array,
-    kept: Array,
-    ends: Array,
-) -> None:
+def _keep_cells(x: tuple[Array, ...], places: Array, narrow: tuple[Array, ...]) -> None:
     """Copy the cells whose columns have a place. Any other is overwritten, without a branch."""
-    end = np.uint64(0)
+    (data, columns, starts), (values, kept, ends), end = x, narrow, np.uint64(0)
     for i in range(len(starts) - 1):
         for cell in range(starts[i], starts[i + 1]):
             place = places[columns[cell]]

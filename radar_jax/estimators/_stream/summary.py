@@ -126,15 +126,8 @@ class Summary(NamedTuple):
 
     def stretched(self, times: float) -> "Summary":
         """The same evidence for scores that are so many times as large."""
-        powers = {
-            "coef": 1,
-            "level": 1,
-            "pull": -1,
-            "total": -2,
-            "variance": -2,
-            "diagonal": -2,
-            "gram": -2,
-        }
+        powers = dict.fromkeys(("total", "variance", "diagonal", "gram"), -2)
+        powers |= {"coef": 1, "level": 1, "pull": -1}
         return self._replace(**{name: getattr(self, name) * times**p for name, p in powers.items()})
 
     def plus(self, other: "Summary") -> "Summary":
