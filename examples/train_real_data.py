@@ -96,6 +96,19 @@ def scaled(x: Any, known: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     return values, columns
 
 
+def prepared(x: Any, y: np.ndarray, classes: int, known: np.ndarray) -> tuple[Data, Params, Params]:
+    """The rows, scaled by the `known` ones, the first parameters, and the constant model."""
+    if classes:
+        targets = np.unique(y, return_inverse=True)[1]
+        logits = np.log(np.bincount(targets[known], minlength=classes).clip(0.5))
+        base = np.diff(logits) if classes == 2 else logits
+    else:
+        targets, base = (y - y[known].mean()) / (y[known].std() or 1), np.zeros(1)
+    data = jax.tree.map(jnp.asarray, Data(*scaled(x, known), targets))
+    start = {"weights": jnp.zeros((x.shape[1], len(base))), "intercept": jnp.zeros(len(base))}
+    return data, start, start | {"intercept": jnp.asarray(base)}
+
+
 def predict(params: Params, data: Data, rows: jax.Array) -> jax.Array:
     if data.columns is None:
         return data.values[rows] @ params["weights"] + params["intercept"]
@@ -161,15 +174,7 @@ def compare(
     results = []
     for held_out in folds if len(y) < FEW_ROWS else folds[-1:]:
         known = np.setdiff1d(np.arange(len(y)), held_out)
-        if classes:
-            targets = np.unique(y, return_inverse=True)[1]
-            logits = np.log(np.bincount(targets[known], minlength=classes).clip(0.5))
-            base = np.diff(logits) if classes == 2 else logits
-        else:
-            targets, base = (y - y[known].mean()) / (y[known].std() or 1), np.zeros(1)
-        data = jax.tree.map(jnp.asarray, Data(*scaled(x, known), targets))
-        start = {"weights": jnp.zeros((x.shape[1], len(base))), "intercept": jnp.zeros(len(base))}
-        constant = start | {"intercept": jnp.asarray(base)}
+        data, start, constant = prepared(x, y, classes, known)
         rounds = [(rng.permutation(known) if shuffle else known) for _ in range(passes)]
         batches = np.stack([rows[: steps * batch] for rows in rounds]).reshape(steps * passes, -1)
         models = (trainer(start, data, batches, setting) for trainer, setting in trainers)

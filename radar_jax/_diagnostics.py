@@ -75,12 +75,12 @@ def _diagnosis(state: State) -> Diagnosis:
     if not isinstance(memory, Memory):
         never = state.skipped < 0
         return Diagnosis(state.skipped, never, never, never)
-    age, readings = memory.age, memory.temperature.readings
-    is_unsettled = (readings > 0) & (readings < monitor.FEWEST_READINGS)
+    age, temperature = memory.age, memory.temperature
+    lacks_scale = (temperature.readings > 0) & (temperature.value == 0)
     return Diagnosis(
         state.skipped,
-        too_few_steps=(age > 0) & (age < monitor.FEWEST_STEPS) | is_unsettled,
-        diverged=memory.monitor.rise > monitor.DIVERGED,
+        too_few_steps=(age > 0) & (age < monitor.FEWEST_STEPS) | lacks_scale,
+        diverged=~(memory.monitor.rise <= monitor.DIVERGED) | jnp.isnan(temperature.value),
         drifted=memory.monitor.evidence > monitor.DRIFTED,
     )
 

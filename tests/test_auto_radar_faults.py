@@ -86,6 +86,16 @@ def test_rare_columns():
     assert gap_to_the_lasso(x - x.mean(axis=0), y) < 0.03
 
 
+def test_ids_with_many_levels_and_few_rows_for_each():
+    rng = np.random.default_rng(6)
+    x = np.eye(DIM)[rng.integers(DIM, size=len(X))]
+    y = x @ rng.standard_normal(DIM) + rng.standard_normal(len(x))
+    weights, intercept = fit(x, y, rows=1024)
+    lassos = (Lasso(alpha).fit(x[:1024], y[:1024]) for alpha in (3e-3, 1e-3, 3e-4))
+    best = max(lasso.score(x[ROWS:], y[ROWS:]) for lasso in lassos)
+    assert r2_score(y[ROWS:], x[ROWS:] @ weights + intercept) > best - 0.1
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_rare_events(seed):
     rng = np.random.default_rng(seed)

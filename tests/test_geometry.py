@@ -85,6 +85,42 @@ def test_matrix_sensing_finds_the_rank_and_halves_the_error():
     assert squared_error(low_rank, truth) < 1.25 * min(errors[39::40])  # with only 512 steps
 
 
+def test_low_rank_learns_from_words_of_very_unequal_frequency():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.random((8192, 400)) < np.geomspace(0.5, 1e-3, 400))
+    truth = rng.standard_normal((400, 4)) @ rng.standard_normal((4, 10)) / 4
+    y = x @ truth + rng.standard_normal((8192, 10))
+    estimate = one_pass(x[:4096], y[:4096], geometry=geometry.low_rank())
+    assert 4 <= np.linalg.matrix_rank(estimate, rtol=1e-4) < 10
+    assert squared_error(x[4096:] @ (estimate - truth), 0) < 0.2 * squared_error(
+        x[4096:] @ truth, 0
+    )
+
+
+def test_low_rank_warns_of_a_very_tall_matrix():
+    with pytest.warns(RuntimeWarning, match=r"low_rank.*\(900, 8\).*rows"):
+        radar_jax.auto_radar(geometry=geometry.low_rank()).init(jnp.zeros((900, 8)))
+
+
+def test_each_leaf_may_have_its_own_geometry_and_that_a_users():
+    class Columns(geometry.Geometry):
+        def split(self, x):
+            lengths, rebuild = geometry.rows().split(x.T)
+            return lengths, lambda new: rebuild(new).T
+
+    truth = {"a": jnp.zeros((10, 40)).at[:, 3].set(0.15), "b": jnp.zeros(40).at[5].set(1.0)}
+
+    def gradient(params, noise):
+        return {"a": params["a"] - truth["a"] + noise[1:], "b": params["b"] - truth["b"] + noise[0]}
+
+    optimizer = radar_jax.auto_radar(geometry={"a": Columns(), "b": geometry.l1()})
+    noise = jax.random.normal(jax.random.key(0), (600, 11, 40))
+    found = train(optimizer, jax.tree.map(jnp.zeros_like, truth), gradient, noise)[1].centre
+    np.testing.assert_array_equal(found["a"].any(axis=0), found["a"].all(axis=0))
+    assert np.count_nonzero(found["a"].any(axis=0)) <= 3
+    assert all(squared_error(found[name], np.asarray(truth[name])) < 0.07 for name in truth)
+
+
 @pytest.mark.parametrize(
     ("shape", "message"),
     [

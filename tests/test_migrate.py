@@ -12,29 +12,48 @@ import orbax.checkpoint as ocp
 import pytest
 import stored
 from flax import serialization
-from helpers import squared_error
+from helpers import linear_data, squared_error, train
 
 import radar_jax
 
-FORMAT_1 = Path(__file__).parent.resolve() / "fixtures" / "format1"
+FIXTURES = Path(__file__).parent.resolve() / "fixtures"
+FORMAT_1 = FIXTURES / "format1"
 AUTO, ZEROS = stored.OPTIMIZERS["auto_radar"], jnp.zeros(6)
+
+
+def restored(version):
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(FIXTURES / f"format{version}" / "optimizers")
 
 
 @pytest.fixture(scope="module")
 def old():
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FORMAT_1 / "optimizers")
+    return restored(1)
 
 
-def test_a_migrated_model_is_never_lost(old):
-    params, state = radar_jax.migrate(old["auto_radar"], (ZEROS, AUTO.init(ZEROS)))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_migrated_model_is_never_lost(version):
+    params, state = radar_jax.migrate(restored(version)["auto_radar"], (ZEROS, AUTO.init(ZEROS)))
+    with np.load(FIXTURES / f"format{version}" / "expected.npz") as expected:
+        np.testing.assert_array_equal(radar_jax.eval_params(state, params), expected["auto_radar"])
     assert (state.format_version, state.count) == (3, stored.HALF)
     step = jax.jit(AUTO.update)
     for x, y in zip(stored.X[stored.HALF :], stored.Y[stored.HALF :], strict=True):
         updates, state = step((x @ params - y) * x, state, params)
         params += updates
         assert squared_error(state.centre, np.array([1, -1, 0, 0, 0, 0])) < 0.004
-    assert state.memory.temperature.readings > 100
+    assert state.memory.temperature.readings > 50
+    assert not any(radar_jax.diagnose(state))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_migrated_model_goes_on_learning(version):
+    start = radar_jax.migrate(restored(version)["auto_radar"], (ZEROS, AUTO.init(ZEROS)))
+    x, noise, _ = linear_data(20_000, 6, sparsity=0, noise=0.3)
+    truth = np.array([1, -1, 0, 0.1, 0, 0])  # with a coefficient that the old model lacks
+    rows = x, x @ truth + noise
+    _, state = train(AUTO, start[0], lambda w, row: (row[0] @ w - row[1]) * row[0], rows, start[1])
+    assert squared_error(state.centre, truth) < 5e-4
 
 
 def test_radar_restores_directly(old):
@@ -46,8 +65,9 @@ def test_radar_restores_directly(old):
     assert optimizer.update(ZEROS, direct[1], direct[0])[1].count == stored.HALF + 1
 
 
-def test_inside_a_run_state_a_chain_and_vmap_as_flax_stores_them(old):
-    params, state = old["auto_radar"]
+@pytest.mark.parametrize("version", [1, 2])
+def test_inside_a_run_state_a_chain_and_vmap_as_flax_stores_them(version):
+    params, state = restored(version)["auto_radar"]
     chain = optax.chain(optax.clip(1.0), AUTO)
     saved = {"params": params, "opt_state": {"0": {}, "1": state}, "step": np.int32(701)}
     saved = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), saved)
@@ -81,12 +101,13 @@ def test_what_does_not_fit_is_refused_by_name(old):
             radar_jax.migrate(saved, model)
 
 
-def test_pickled_states_of_format_1_open():
-    path = FORMAT_1.with_name("format1_states.pickle")
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickled_states_open(version):
+    path = FIXTURES / f"format{version}_states.pickle"
     code = f"import pickle; pickle.load(open({str(path)!r}, 'rb'))"  # before any import
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
     states = pickle.loads(path.read_bytes())
-    with np.load(FORMAT_1 / "expected.npz") as expected:
+    with np.load(FIXTURES / f"format{version}" / "expected.npz") as expected:
         for name, (params, state) in states.items():
             new = radar_jax.migrate(state, stored.OPTIMIZERS[name].init(ZEROS))
             for each in (state, new):

@@ -1,15 +1,24 @@
-"""One pass with the matching geometry, against plain l1 and batch solvers tuned on the truth."""
+"""One pass with the matching geometry, against plain l1 and batch solvers tuned on the truth.
 
+With --real, or .npz files of several classes, it scores the geometries on real sets instead.
+"""
+
+import argparse
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from public_sets import SETS, Set
 from skglm import GroupLasso
 from sklearn.linear_model import MultiTaskLasso
 
+import radar_jax
 from radar_jax import geometry
 
 sys.path.append(str(Path(__file__).parent.parent))
+import train_real_data as real
 from structured_recovery import ROWS, Data, matrix_sensing, multi_task, one_pass
 
 SIZES = np.tile([2, 5, 10, 23], 25)
@@ -46,7 +55,23 @@ def nuclear_lasso(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
     return path
 
 
-def main() -> None:
+def on_real_data(name: str, data: Set, shapes: dict[str, geometry.Geometry]) -> None:
+    """One shuffled pass at batch 8, scored on a held-out fifth as in train_real_data.py."""
+    order = np.random.default_rng(0).permutation(len(data.y))
+    held_out, known = np.split(order, [len(order) // 5])
+    rows, start, constant = real.prepared(data.x, data.y, real.class_count(data.y, "auto"), known)
+    batches = known[: len(known) // 8 * 8].reshape(-1, 8)
+    for title, shape in {"l1": geometry.l1(), **shapes}.items():
+        optimizer = radar_jax.auto_radar(geometry={"weights": shape, "intercept": geometry.l1()})
+        params, state = jax.jit(real.train, static_argnums=0)(optimizer, start, rows, batches)
+        model = radar_jax.eval_params(state, params)
+        weights, score = model["weights"], real.assess(model, constant, rows, held_out).score
+        used = len(np.unique(data.groups[weights.any(axis=1)]))
+        rank = jnp.linalg.matrix_rank(weights, rtol=1e-5)
+        print(f"{name:15}{title:9} score {score:.3f}, {used} variables, rank {rank}", flush=True)
+
+
+def simulated() -> None:
     cases = [
         (multi_task, geometry.rows(), multi_task_lasso),
         (grouped, geometry.groups(np.repeat(np.arange(100), SIZES)), group_lasso),
@@ -60,6 +85,25 @@ def main() -> None:
             rivals = [one_pass(data, shape)], [one_pass(data, geometry.l1())], solver(x, y)
             errors.append([min(np.sum((fit - truth) ** 2) for fit in fits) for fits in rivals])
         print(f"{make.__name__:24}" + "".join(f"{e:10.4f}" for e in np.mean(errors, axis=0)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--real", action="store_true")
+    args = parser.parse_args()
+    matrices = {"rows": geometry.rows(), "low_rank": geometry.low_rank()}
+    for path in args.files:
+        x, y = real.load(path)
+        on_real_data(path.stem, Set(x, y, np.arange(x.shape[1])), matrices)
+    if args.real:
+        for name in ("churn", "hotel_rates"):
+            data = SETS[name]()
+            on_real_data(name, data, {"groups": geometry.groups(data.groups)})
+        for name in ("leaves", "tweet_sources"):
+            on_real_data(name, SETS[name](), matrices)
+    elif not args.files:
+        simulated()
 
 
 if __name__ == "__main__":

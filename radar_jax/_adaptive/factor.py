@@ -1,9 +1,11 @@
 """Deflation of the strongest factor that the columns share, which would limit every step."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from radar_jax._adaptive import constants as k
 from radar_jax._engine import pytrees
@@ -36,8 +38,10 @@ def damping(factor: Factor, active: jax.Array, rows: jax.Array) -> jax.Array:
     return 1 + jnp.minimum(k.DAMPING * odds * (active + 1), rows / k.ROWS_PER_DAMPING)
 
 
-def deflated(factor: Factor, tree: Tree, whitener: Tree, damping: jax.Array) -> Tree:
-    """`tree`, with its part along the loading divided by `damping`."""
-    loading = factor.loading
-    part = divide(inner(tree, loading, whitener), inner(loading, loading, whitener))
-    return pytrees.add(tree, pytrees.scale((1 / damping - 1) * part, loading))
+def deflated(factor: Factor, trees: Iterable[Tree], whitener: Tree, damping: jax.Array) -> list:
+    """The `trees`, with their parts along the loading divided by `damping`."""
+    cut = divide(1 / damping - 1, inner(factor.loading, factor.loading, whitener))
+    return [
+        optax.tree.add_scale(tree, cut * inner(tree, factor.loading, whitener), factor.loading)
+        for tree in trees
+    ]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from radar_jax._adaptive import constants as k
+from radar_jax._engine.pytrees import Tree
 from radar_jax._support.arithmetic import divide, mean_weight
 
 
@@ -33,3 +34,13 @@ def update(
     divisor = jnp.maximum(old, length * jnp.where(may_rise, jnp.sqrt(weight / k.OUTLIER), 1))
     growth = jnp.sqrt(1 + weight * ((length / divisor) ** 2 - 1))
     return Level(old * growth, first), divisor, jnp.minimum(growth, 1) ** k.FORGETTING
+
+
+def normalised(grads: Tree, divisor: jax.Array, deviations: Tree) -> Tree:
+    """One wild cell may outweigh the `deviations` of its column's whole history only so far."""
+
+    def clip(gradient: jax.Array, deviation: jax.Array) -> jax.Array:
+        most = jnp.where(deviation > 0, 2 * k.OUTLIER * divisor * deviation, jnp.abs(gradient))
+        return jnp.clip(gradient, -most, most) / divisor  # last, or XLA repeats all in every use
+
+    return jax.tree.map(clip, grads, deviations)

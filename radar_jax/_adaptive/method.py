@@ -90,6 +90,9 @@ class AutoRadar(Method):
 
     def start(self, state: State) -> State:
         norms.check_shapes(self.geometry, state.centre)
+        if jax.tree.leaves(state.centre):
+            kinds = jax.tree.broadcast(self.geometry, state.centre)
+            jax.tree.map(structure.warn_if_too_tall, kinds, state.centre)
         return state._replace(dual=Sum.empty(state.centre), memory=first_memory(state.centre))
 
     def query(self, state: State) -> Tree:
@@ -102,7 +105,8 @@ class AutoRadar(Method):
         memory, length = state.memory, pytrees.sum_of(jnp.abs, grads)
         age = memory.age - memory.search_age
         watched = monitor.watch_drift(memory.monitor, length, age, memory.pool)
-        return state._replace(dual=state.dual.add(grads), memory=memory._replace(monitor=watched))
+        dual = state.dual._replace(recent=pytrees.compiled(pytrees.add(state.dual.recent, grads)))
+        return state._replace(dual=dual, memory=memory._replace(monitor=watched))
 
     def is_unsettled(self, state: State) -> jax.Array:
         return state.epoch_count % jnp.round(state.memory.pool).astype(jnp.int32) == 0
@@ -124,15 +128,14 @@ class AutoRadar(Method):
         may_rise = (was.amplitude <= was.loss) | (fall >= 0)
         size, divisor, retention = level.update(old.level, length, steps, may_rise)
         fall *= length / divisor / old.pool
-        grads = moments.clipped(old.moments, pytrees.scale(1 / divisor, pool), old.pool)
+        deviations = pytrees.scale(1 / (self.strictness * old.threshold), old.penalty)
+        grads = level.normalised(pool, divisor, deviations)
 
         momentum, raw = moments.split(old.momentum, grads, old.age == 0)
-        trust = old.moments.familiarity(k.WELL_SEEN)
+        trust = jax.tree.map(lambda v, weight: v * weight**2, old.moments.squares, old.dither)
         shared = factor.update(old.factor, raw, old.dither, trust, steps)
         damping = factor.damping(shared, old.active, age * was.batch)
-        signal, noise = (
-            factor.deflated(old.factor, x, old.dither, damping) for x in (momentum, raw)
-        )
+        signal, noise = factor.deflated(old.factor, (momentum, raw), old.dither, damping)
 
         slope, response = (pytrees.sum_of(jnp.multiply, x, old.dither) for x in (grads, noise))
         spread = root(factor.inner(raw, raw, old.dither))
@@ -178,7 +181,7 @@ class AutoRadar(Method):
         iterate, dual = proximal.step(frame, state.iterate, dual, radii)
 
         mean = proximal.averaged(memory.mean, iterate, noise, sums, pace, steps)
-        dither = temperature.with_random_signs(sums.whitener(steps), state.count)
+        dither = temperature.with_random_signs(memory.dither, state.count)
         memory = memory._replace(mean=mean, penalty=penalty, dither=dither)
         return state._replace(iterate=iterate, dual=Sum(dual, state.dual.recent), memory=memory)
 
@@ -186,7 +189,7 @@ class AutoRadar(Method):
         return self.is_unsettled(state) & (state.epoch_count >= state.memory.epoch_length)
 
     def next_epoch(self, state: State) -> State:
-        """Select the model, and set the next epoch's threshold, pool and length."""
+        """Select the model, and set the next epoch's dither, threshold, pool and length."""
         memory: Memory = state.memory
         frame, copies = self._frame(state)[0], self._copies(state)
         scores = selection.standardised(frame, memory.mean, memory.heat)
@@ -202,6 +205,9 @@ class AutoRadar(Method):
         candidates = seen * (1 + divide(k.UNEQUAL, memory.steps))
         threshold = selection.threshold(memory.threshold, active, candidates)
         memory = memory._replace(
+            dither=temperature.with_random_signs(
+                memory.moments.whitener(memory.steps), state.count
+            ),
             moments=moments.with_units_judged(memory.moments, memory.steps),
             active=active,
             threshold=jnp.where(memory.age > 0, threshold, memory.threshold),

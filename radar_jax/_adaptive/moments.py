@@ -41,16 +41,6 @@ class Moments(NamedTuple):
         return jax.tree.map(lambda v, full: root(divide(spread * (v > 0), full)), *trees)
 
 
-def clipped(moments: Moments, grads: Tree, pool: jax.Array) -> Tree:
-    """One wild cell may outweigh its column's whole history only so far."""
-
-    def clip(gradient: jax.Array, squares: jax.Array, variance: jax.Array) -> jax.Array:
-        most = 2 * k.OUTLIER * root(variance)
-        return jnp.where(squares > 0, jnp.clip(gradient, -most, most), gradient)
-
-    return jax.tree.map(clip, grads, moments.squares, moments.variances(k.PRIOR * pool))
-
-
 def split(momentum: Tree, grads: Tree, is_first: jax.Array) -> tuple[Tree, Tree]:
     """The new momentum, and the gradient's surprise, which has the variance of its noise."""
     surprise = pytrees.subtract(grads, momentum)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from radar_jax._adaptive import constants as k
 from radar_jax._support.arithmetic import divide, mean_weight
 
-FEWEST_STEPS, FEWEST_READINGS = 100, 10  # in all, and of the temperature since the loss last rose
+FEWEST_STEPS = 100  # for the scale, the support and the mean to have had their turns
 DRIFTED = 16.0  # the log of the odds against rows in random order
 DIVERGED = 2.0  # in largest falls: a quadratic loss is then above its value at zero
 _LARGEST_SURGE = 8.0  # in usual lengths: an alarm takes at least six gradients

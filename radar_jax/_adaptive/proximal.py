@@ -69,8 +69,8 @@ def averaged(
 
     def average(old: jax.Array, x: jax.Array, *leaves: jax.Array) -> jax.Array:
         noise, sizes, unit = leaves
-        tick = jnp.maximum(divide(unit, sizes) * (k.LATE_PACE / memory), 1 / steps)
-        tick = jnp.minimum(tick, divide(k.OUTLIER * jnp.abs(noise), sizes))
-        return old + memory * tick / (1 + (memory - 1) * tick) * (x - old)
+        tick = jnp.maximum(k.LATE_PACE / memory * unit, 1 / steps * sizes)
+        tick = jnp.minimum(tick, k.OUTLIER * jnp.abs(noise))
+        return old + divide(memory * tick, sizes + (memory - 1) * tick) * (x - old)
 
     return jax.tree.map(average, mean, iterate, noise, moments.sizes, moments.units(0))

@@ -1,10 +1,23 @@
 """What the rule needs to know of a geometry beyond `split`. Each function takes one leaf."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 
 from radar_jax._support.arithmetic import Scalar, divide, root
 from radar_jax.geometry._kinds import Blocks, Geometry, LowRank
+
+_TALLEST = 100  # rows for each column of a low-rank matrix
+
+
+def warn_if_too_tall(kind: Geometry, x: jax.Array) -> None:
+    if isinstance(kind, LowRank) and max(x.shape) > _TALLEST * min(x.shape) > 0:
+        message = (
+            f"auto_radar may learn little or nothing with low_rank on a matrix of shape {x.shape}: "
+            "the noise of its long side hides its singular values. Use geometry.rows() or l1()."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def cut(kind: Geometry, x: jax.Array, level: Scalar) -> tuple[jax.Array, jax.Array]:
