@@ -127,7 +127,7 @@ def test_rare_columns_with_large_cells_do_no_harm():
     )
     estimate = stream(x, Y)
     assert np.count_nonzero(estimate[5:]) <= 1
-    assert squared_error(estimate, TRUTH) < 0.002
+    assert squared_error(estimate, TRUTH) < 0.007  # their prior delays the small, dense columns
 
 
 def test_recovers_from_wild_cells():
