@@ -42,7 +42,7 @@ class Opening(NamedTuple):
             information.append(table.information[0, 0] * (found[-1].rows[0] > 0))
             linear = question._replace(loss_name="squared_error")
             coef, intercept = _fitted(Rows(x[:, 1:], x[:, :1], h, rows.counts), linear)
-            starts.append(_start(others, coef[: len(others)], intercept))
+            starts.append(Start(others, coef[None, : len(others)], intercept, 0))
             shared.append(sparse.csr_array(coef[None, len(others) :]) @ components)
         evidence = Evidence(*map(np.concatenate, zip(*found, strict=True)))
         return Opening(
@@ -64,7 +64,7 @@ def _model(rows: Rows, candidates: Candidates, question: Question) -> tuple[Arra
         before, support = support, candidates.chosen(working, rows.weights * variance, support)
         if np.array_equal(before, support):
             break
-    return support, _start(support, coef, intercept), scores
+    return support, Start(support, coef[None], intercept, 0), scores
 
 
 def _controls(
@@ -96,7 +96,3 @@ def _fitted(rows: Rows, question: Question) -> tuple[Array, Array]:
     """The unpenalised coefficients and intercept."""
     table = _table(rows, question._replace(columns=np.arange(0)))
     return table.coef[:-1], table.coef[-1:] - table.origin @ table.coef
-
-
-def _start(columns: Array, coef: Array, intercept: Array) -> Start:
-    return Start(columns, coef[None], intercept, 0)

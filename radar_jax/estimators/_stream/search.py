@@ -111,11 +111,8 @@ class Search:
 
     def probe(self, best: Candidate) -> Probe | None:
         """The nearest other model: below the best, or else above it among filled columns."""
-
-        def distance(each: Candidate) -> tuple[bool, float]:
-            return each.strength > best.strength, abs(each.strength - best.strength)
-
-        for other in sorted(self.visited, key=distance):
+        near = sorted(self.visited, key=lambda each: abs(each.strength - best.strength))
+        for other in sorted(near, key=lambda each: each.strength > best.strength):
             freedom = float((other.freedom - best.freedom).sum())
             is_below = other.strength < best.strength
             if freedom >= 1 if is_below else freedom <= -1 and self.is_filled:
@@ -144,20 +141,18 @@ class Search:
     def _settled(self, latest: Candidate) -> Candidate:
         """The noise and the penalty follow the model, so solve again while that would gain much."""
         for _ in range(_TURNS):
-            penalty, point = self._penalty(latest, latest.strength), latest.point
+            point, strength = latest.point, latest.strength
+            penalty = self.family.at(point, latest.noise, strength, strength)
             gain = _left_to_gain(point, penalty) @ (1 / latest.noise) / min(latest.strength, 1)
             if gain < _FLAT + _SETTLED * latest.freedom.sum():
                 break
             latest = self._step(latest, latest.strength, penalty)
         return latest
 
-    def _penalty(self, latest: Candidate, strength: float) -> Penalty:
-        return self.family.at(latest.point, latest.noise, strength, latest.strength)
-
     def _step(
         self, latest: Candidate, strength: float, penalty: Penalty | None = None
     ) -> Candidate:
-        penalty = penalty or self._penalty(latest, strength)
+        penalty = penalty or self.family.at(latest.point, latest.noise, strength, latest.strength)
         tolerance = (min(strength, 1) * np.sqrt(latest.noise))[:, None] * self.tolerance
         point = self.quadratic.improved(latest.point, penalty, tolerance)
         return self._judged(point, strength, penalty.l2)

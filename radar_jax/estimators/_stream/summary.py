@@ -96,8 +96,6 @@ class Summary(NamedTuple):
 
     def times(self, change: Array) -> Array:
         """The product with the curvature."""
-        if self.is_whole:
-            return np.asarray((self.gram @ change[..., None])[..., 0])
         product = self.diagonal * change
         product[self.members] = (self.gram @ change[self.members][..., None])[..., 0]
         return np.asarray(product)
