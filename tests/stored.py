@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
-from helpers import small_schedule, train
+from helpers import small_schedule, train, variant_epoch
 from scipy import sparse
 
 import radar_jax
@@ -26,6 +26,10 @@ OPTIMIZERS = {
     "radar": radar_jax.radar(small_schedule(epoch_lengths=[300, 500, 700])),
     "auto_radar": radar_jax.auto_radar(),
 }
+# Compositions are stored from format 3 on. This one has every piece that keeps state.
+COMPOSED = radar_jax.transforms.in_epochs(
+    variant_epoch, small_schedule(epoch_lengths=[300, 500, 700])
+)
 
 
 def advance(name, rows, params=None, state=None):
@@ -33,7 +37,7 @@ def advance(name, rows, params=None, state=None):
         return (row[0] @ w - row[1]) * row[0]
 
     params = jnp.zeros(6) if params is None else params
-    return train(OPTIMIZERS[name], params, gradient, (X[rows], Y[rows]), state)
+    return train(OPTIMIZERS.get(name, COMPOSED), params, gradient, (X[rows], Y[rows]), state)
 
 
 def feed(models, rows):
@@ -45,7 +49,7 @@ def feed(models, rows):
 def write(folder):
     models = feed({"regressor": RadarRegressor(), "classifier": RadarClassifier()}, slice(HALF))
     models["fitted"] = RadarRegressor(alpha=0.05).fit(X, Y)
-    states = {name: advance(name, slice(HALF)) for name in OPTIMIZERS}
+    states = {name: advance(name, slice(HALF)) for name in [*OPTIMIZERS, "composed"]}
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "estimators.pickle").write_bytes(pickle.dumps(models))
     with ocp.StandardCheckpointer() as checkpointer:
@@ -59,7 +63,10 @@ def read(folder):
     params = jnp.zeros(6)
     layout = {name: (params, optimizer.init(params)) for name, optimizer in OPTIMIZERS.items()}
     with ocp.StandardCheckpointer() as checkpointer:
-        states = radar_jax.migrate(checkpointer.restore(folder.resolve() / "optimizers"), layout)
+        saved = checkpointer.restore(folder.resolve() / "optimizers")
+    if "composed" in saved:
+        layout["composed"] = params, COMPOSED.init(params)
+    states = radar_jax.migrate(saved, layout)
     return pickle.loads((folder / "estimators.pickle").read_bytes()), states
 
 
