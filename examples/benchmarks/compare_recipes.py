@@ -62,7 +62,7 @@ def settings(dim: int, steps: int) -> dict[str, Setting]:
 
 
 def radar(setting: Setting, scale: Any) -> optax.GradientTransformation:
-    """Theorem 2's schedule for a batch's noise, with epochs shortened until three fit."""
+    """Theorem 2 for a batch's noise, shortened until a third of the steps do for one epoch."""
     c, root = setting.constants, math.sqrt(setting.problem.batch_size)
     c = dataclasses.replace(c, noise=c.noise / root, noise_growth=c.noise_growth / root)
     calibration = schedules.Calibration()
