@@ -25,7 +25,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import radar_jax
 
-DIM, BATCH, ROUNDS, STEPS_PER_ROUND, TIME_LIMIT = 2_000, 16, 4, 100, 180
+DIM, BATCH, ROUNDS, STEPS_PER_ROUND, TIME_LIMIT = 2_000, 16, 4, 50, 180
 ISOLATE = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
 
 

@@ -113,12 +113,16 @@ def test_each_leaf_may_have_its_own_geometry_and_that_a_users():
     def gradient(params, noise):
         return {"a": params["a"] - truth["a"] + noise[1:], "b": params["b"] - truth["b"] + noise[0]}
 
-    optimizer = radar_jax.auto_radar(geometry={"a": Columns(), "b": geometry.l1()})
-    noise = jax.random.normal(jax.random.key(0), (600, 11, 40))
-    found = train(optimizer, jax.tree.map(jnp.zeros_like, truth), gradient, noise)[1].centre
+    def learned(kind):
+        optimizer = radar_jax.auto_radar(geometry={"a": kind, "b": geometry.l1()})
+        noise = jax.random.normal(jax.random.key(0), (600, 11, 40))
+        return train(optimizer, jax.tree.map(jnp.zeros_like, truth), gradient, noise)[1].centre
+
+    found, entrywise = learned(Columns()), learned(geometry.l1())
     np.testing.assert_array_equal(found["a"].any(axis=0), found["a"].all(axis=0))
     assert np.count_nonzero(found["a"].any(axis=0)) <= 3
-    assert all(squared_error(found[name], np.asarray(truth[name])) < 0.07 for name in truth)
+    assert squared_error(found["a"], truth["a"]) < squared_error(entrywise["a"], truth["a"])
+    assert squared_error(found["b"], truth["b"]) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_a_call_reads_its_functions_afresh_and_keeps_nothing():
     np.testing.assert_array_equal(estimate(pull), -first)
 
 
-def test_a_jitted_caller_traces_once_and_leaks_no_tracer():
+def test_a_jitted_caller_traces_once_and_leaks_no_tracer(request):
     chex.clear_trace_counter()
 
     @jax.jit
@@ -145,6 +145,8 @@ def test_a_jitted_caller_traces_once_and_leaks_no_tracer():
         method = radar_jax.baselines.rda(penalty=penalty, step_size=1.0)
         return radar_jax.run(method, START, KEY, 5, gradient=Pull(target)).estimate
 
+    gc.freeze()  # or each of the check's collections would visit all that earlier tests left
+    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks():
         up, down = (fit(sign * jnp.ones(2), jnp.array([0.1, 2.0])) for sign in (1, -1))
     np.testing.assert_array_equal(np.sign(up[:, 0]), [1, 0])

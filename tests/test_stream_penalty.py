@@ -170,3 +170,16 @@ x = np.random.default_rng(0).normal(size=(1100, 270))
 merge([RadarRegressor(infer=[0]).partial_fit(x + k, x[:, 1]) for k in (0, 1)]).intervals()
 sys.exit("jax" in sys.modules)"""
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+def test_a_long_wide_stream_takes_in_no_crowd_of_idle_columns():
+    model, rng, width = RadarRegressor(), np.random.default_rng(0), 20_000
+    for chunk in range(40):
+        columns = rng.integers(width, size=(10_000, 20))
+        columns[:, :2] %= 100
+        starts = 20 * np.arange(10_001)
+        x = sparse.csr_array((rng.normal(size=200_000), columns.ravel(), starts), (10_000, width))
+        x.sum_duplicates()
+        model.partial_fit(x, x[:, :10].sum(axis=1) + 0.5 * rng.normal(size=10_000))
+        if chunk >= 30:
+            assert 10 <= np.count_nonzero(model.coef_) < 100

@@ -19,7 +19,8 @@ _LEAST_PRICE = {True: 1.5, False: 0.8}  # for a regression, and for labels, whos
 _PRICE_MEMORY = 0.5  # the share of the evidence that is kept from one measurement to the next
 _PRICE_ERROR = 0.1  # that no number of rows removes
 _CROWDING = 0.25  # of AICc's correction, for a noise that need not be estimated
-_DOUBT = 0.5  # times the root of the further degrees of freedom, where chance gives about 2
+_DOUBT, _CHANCE = 0.5, 4.0  # times the root of the further freedom, whose deviation is about 2
+_NEGLIGIBLE = 3e-4  # of the loss: up to this cost, a larger model must clear all of chance
 # On the price, where many filled columns lack past cross terms, which widens their pulls.
 _UNCROSSED = 1.3
 _STRIDE = 0.75  # between the strengths on the path
@@ -131,10 +132,9 @@ class Search:
             stride = stride * ratio if abs(latest.criterion - before.criterion) < _FLAT else ratio
             # On idle columns the criterion is a random walk, so a larger model must win by more.
             extra = max(float((latest.freedom - best.freedom).sum()), 0)
-            if (
-                latest.criterion
-                < best.criterion + math.copysign(0.01, ratio - 1) - _DOUBT * extra**0.5
-            ):
+            free = min(_CHANCE * extra**0.5, _NEGLIGIBLE * float(self.errors.rows.sum()))
+            margin = max(_DOUBT * extra**0.5, free) - math.copysign(0.01, ratio - 1)
+            if latest.criterion < best.criterion - margin:
                 best = latest
         return best
 
