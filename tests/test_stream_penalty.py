@@ -173,13 +173,13 @@ sys.exit("jax" in sys.modules)"""
 
 
 def test_a_long_wide_stream_takes_in_no_crowd_of_idle_columns():
-    model, rng, width = RadarRegressor(), np.random.default_rng(0), 20_000
-    for chunk in range(40):
-        columns = rng.integers(width, size=(10_000, 20))
-        columns[:, :2] %= 100
-        starts = 20 * np.arange(10_001)
-        x = sparse.csr_array((rng.normal(size=200_000), columns.ravel(), starts), (10_000, width))
+    model, rows, width = RadarRegressor(), 10_000, 100_000
+    for chunk in range(58):
+        rng = np.random.default_rng(chunk)
+        columns = rng.integers(width, size=(rows, 100), dtype=np.int32)
+        columns[:, :10] %= 100
+        cells = rng.standard_normal(columns.size, np.float32), columns.ravel()
+        x = sparse.csr_array((*cells, 100 * np.arange(rows + 1)), (rows, width))
         x.sum_duplicates()
-        model.partial_fit(x, x[:, :10].sum(axis=1) + 0.5 * rng.normal(size=10_000))
-        if chunk >= 30:
-            assert 10 <= np.count_nonzero(model.coef_) < 100
+        model.partial_fit(x, x[:, :10].sum(axis=1) + 0.5 * rng.standard_normal(rows))
+    assert 10 <= np.count_nonzero(model.coef_) < 100
