@@ -53,6 +53,12 @@ def test_a_dask_array(client):
     assert (found["(intercept)"], found["x2"]) == pytest.approx((1, 3), abs=0.01)
 
 
+def test_a_current_client_does_not_force_a_stream(client, monkeypatch):
+    monkeypatch.setattr(_passes, "current_client", lambda: client)
+    model = tables.fit(dd.from_pandas(MANY[:300], 3), "rent", stream=False)
+    assert (model.training["method"], model.training["rows"]) == ("fit", 300)
+
+
 def test_workers_agree_on_late_levels_and_classes(client, tmp_path):
     frame = MANY.assign(y=np.where(MANY["rent"] > 11, "high", "low")).drop(columns="rent")
     frame.loc[5000::2, ["town", "y"]] = "Rye", "by the sea"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 from sklearn.linear_model import LinearRegression
 from tables_helpers import homes, small_batches, terms, truth  # noqa: F401
 
@@ -302,3 +303,68 @@ def test_rows_may_stand_for_counts():
     cells = pd.DataFrame({"arm": [*"aabb"], "won": [0, 1, 0, 1], "n": [9000, 1000, 8000, 2000]})
     model = tables.fit(cells, "won", weight="n", weights_are_counts=True)
     assert model.predict(cells)["p_1"].tolist() == pytest.approx([0.1, 0.1, 0.2, 0.2], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "options", [{"classes": ["Ayr", "Café Town", "Ely", "Bath"]}, {"weight": "w"}]
+)
+def test_a_class_without_rows_is_left_out_of_a_fit(options, caplog):
+    frame = MANY[:300].assign(w=1.0)
+    expected = tables.fit(frame, "town", weight="w")
+    if "weight" in options:
+        frame = pd.concat([frame, frame[:9].assign(town="Bath", w=0.0)])
+    model = tables.fit(frame, "town", **options)
+    assert "are left out: Bath" in caplog.text
+    assert model.classes == ["Ayr", "Café Town", "Ely"]
+    assert np.mean(model.predict(NEW)["prediction"] == expected.predict(NEW)["prediction"]) > 0.9
+
+
+def test_a_single_class_among_those_given_is_refused():
+    with pytest.raises(ValueError, match="holds only 'Ely'"):
+        tables.fit(MANY[:50].assign(town="Ely"), "town", classes=["Ayr", "Ely"])
+
+
+def test_columns_that_share_their_levels_each_get_an_interval():
+    a, b, noise = np.random.default_rng(0).random((3, 400))
+    frame = pd.DataFrame({"a": a < 0.7, "b": b < 0.3, "one": "k", "y": (a < 0.7) + noise})
+    rows = tables.fit(frame, "y", infer=["a=True", "b=False"]).coefficients().to_pylist()
+    found = {row["term"]: (row["against"], round(row["estimate"])) for row in rows if row["low"]}
+    assert found == {"a=True": ("False", 1), "b=False": ("True", 0)}
+    with pytest.raises(ValueError, match="only one level"):
+        tables.fit(frame, "y", infer="one")
+
+
+@pytest.mark.parametrize(
+    ("labels", "missing"), [(["0", "1", "?"], None), (["0", "1", "-9.0"], "-9.0"), ([0, 1, -9], -9)]
+)
+def test_a_missing_mark_among_numbered_classes_is_no_class(labels, missing):
+    model = tables.fit(MANY[:90].assign(y=labels * 30), "y", missing=missing)
+    assert (model.classes, model.training["rows_without_target"]) == (["0", "1"], 30)
+
+
+@pytest.mark.parametrize(("kind", "classes"), [(int, ["0", "1"]), (bool, ["False", "True"])])
+def test_an_array_of_labels_keeps_its_type(kind, classes):
+    x = np.random.default_rng(0).normal(size=(100, 2))
+    assert tables.fit(x, (x[:, 0] > 0).astype(kind)).classes == classes
+    with pytest.raises(TypeError, match="dense array"):
+        tables.fit(sparse.csr_array(x), x[:, 0])
+
+
+def test_a_small_table_in_many_parts_is_fitted_whole():
+    frame = MANY[["price", "rent"]][:300]
+    model = tables.fit(list(chunks(frame, 2)), "rent")
+    assert model.training["method"] == "fit"
+    assert terms(model) == pytest.approx(terms(tables.fit(frame, "rent")))
+
+
+def test_resume_takes_no_other_model_for_its_own(tmp_path):
+    tables.fit(MANY[:200], "rent", model=tmp_path / "model", resume=True)
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        tables.fit(MANY[:200], "rent", model=tmp_path / "model", resume=True, stream=True)
+    with pytest.MonkeyPatch.context() as patch:
+        kill_after(2, patch)
+        with pytest.raises(KeyboardInterrupt):
+            tables.fit(MANY, "rent", model=tmp_path / "model", checkpoint=0)
+    tables.load(tmp_path / "model").save(tmp_path / "model")
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        tables.fit(MANY, "rent", model=tmp_path / "model", resume=True)

@@ -172,7 +172,7 @@ def test_a_partitioned_folder_keeps_the_column_in_its_paths(tmp_path):
             inserted(",EUR,,,,,-\n", 2).replace(",-\n", ",EUR\n"),
             "line 2: column 'rent' holds 'EUR'",
         ),
-        ("when,rent\n01/02/2024,1.5\n03/04/2024,2\n05/06/2024,3\n", "line 2: .*--dates"),
+        ("when,rent\n01/02/2024,1.5\n03/04/2024,2\n05/06/2024,3\n", "line 2: .*--date-order"),
         ("size;rent\n987;1\n2.500;2\n", "line 3: .*--decimal"),
         ("size;rent\n1,234;1\n2,500;2\n", "line 2: .*--decimal"),
         (PLAIN.replace("rent", "rents"), "has no column 'rent'. Did you mean 'rents'"),
@@ -198,7 +198,7 @@ def test_a_fault_is_named_with_its_file_and_line(content, cause, saved):
 def test_options_settle_what_a_file_leaves_open(saved):
     rows = "".join(f"{k % 9 + 1},250;0{k % 9 + 1}/03/2024;Ж{k % 2};{k % 9}\n" for k in range(90))
     path = saved(("size;when;sort;rent\n" + rows + "-99;?;Ж0;4\n").encode("cp1251"))
-    told = {"decimal": ",", "dates": "dmy", "encoding": "cp1251", "missing": "-99"}
+    told = {"decimal": ",", "date_order": "dmy", "encoding": "cp1251", "missing": "-99"}
     model = tables.fit(path, "rent", task="regression", ignore="when", **told)
     assert terms(model)["size"] == pytest.approx(1, abs=0.01)
     model = tables.fit(path, "rent", task="regression", ignore="size", **told)
@@ -296,3 +296,21 @@ def test_a_blank_line_is_a_row_in_a_file_of_one_column(saved):
     model = tables.fit(HOMES[["price", "rent"]], "rent")
     expected = model.predict(pd.DataFrame({"price": [1, None, 3]}))["prediction"]
     np.testing.assert_allclose(model.predict(saved("price\n1\n\n3\n"))["prediction"], expected)
+
+
+def test_a_header_may_begin_like_parquet(tmp_path):
+    (path := tmp_path / "genes.csv").write_text("PAR1,y\n1,1.5\n2,2.5\n3,3.5\n4,4.5\n")
+    assert tables.fit(path, "y").columns == {"PAR1": "number"}
+
+
+@pytest.mark.parametrize("mark", ["-99,9", "-99.9"])
+def test_a_missing_mark_may_have_the_files_decimal_comma(mark, tmp_path):
+    frame = homes()
+    frame.fillna(-99.9).to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
+    assert_same(tables.fit(tmp_path / "a.csv", "rent", missing=mark), tables.fit(frame, "rent"))
+
+
+def test_a_lone_row_is_not_taken_for_a_header(tmp_path):
+    (path := tmp_path / "new.csv").write_text("Ely,800\n")
+    with pytest.raises(ValueError, match="has no column"):
+        tables.fit(homes(), "rent").predict(path)

@@ -21,9 +21,7 @@ def run() -> None:
     """The command as a process of its own, whose interpreter it may tune."""
     # Imports make a million objects that last, and searching them for cycles takes half a second.
     gc.set_threshold(200_000)
-    sys.setswitchinterval(
-        0.0005
-    )  # the reader and the learner each need the lock often, and briefly
+    sys.setswitchinterval(0.0005)  # the reader and the learner each need the lock often
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -29,7 +29,7 @@ def _names(flag: str, text: str) -> Callable[[Any], Any]:
 
 def _reading(function: Any) -> Any:
     options = (
-        click.option("--dates", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024."),
+        click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="As in 01/02/2024."),
         click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
         click.option("--encoding", metavar="NAME", help="Of text that is not UTF-8 or Western."),
         click.option("--missing", multiple=True, help="A further mark of a missing cell."),

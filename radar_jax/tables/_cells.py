@@ -59,7 +59,8 @@ def spelling(text: str | None) -> str:
 
 def level(text: str | None, missing: Collection[str] = ()) -> str:
     """One name for the ways in which programs write the same level, or "" for a missing one."""
-    text = spelling(text)
+    if (text := spelling(text)) in missing:
+        return ""
     if text.endswith("0") and (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)):
         text = whole[1]
     if text in _NO_LEVEL or text in missing:
@@ -123,9 +124,10 @@ def numbers(
             np.nan if is_missing(t, missing) else _number(amount(t), mark, own_unit) for t in texts
         ]
         values = np.array(read, float)[codes]
-    for text in missing:
+    for text in missing:  # written as the file writes numbers, or as Python does
         with contextlib.suppress(ValueError):
-            values = np.where(values == float(text), np.nan, values)
+            own = _number(amount(text), mark, own_unit)
+            values = np.where(values == (own if np.isfinite(own) else float(text)), np.nan, values)
     return values
 
 

@@ -27,7 +27,7 @@ NOT_A_NUMBER = (
     "which is not clearly a finite number. Mend it, or see --missing, --decimal and --categorical."
 )
 TOO_LARGE = f"which is over {_LARGEST:g}. If it marks a missing cell, name it with --missing."
-NOT_A_DATE = "which is not a date in a known order. Mend it, or see --dates and --missing."
+NOT_A_DATE = "which is not a date in a known order. Mend it, or see --date-order and --missing."
 
 
 @dataclasses.dataclass
@@ -204,6 +204,10 @@ def decide_target(rows: Rows, name: str, task: str | None, missing: Sequence[str
     values = column.numbers(rows)
     labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     column.kind = "number" if task or not _are_codes(labels, counts) else "levels"
+    # A mark such as "?" is missing among numbers, also among those that stand for classes.
+    column.missing += [
+        _cells.spelling(t) for t in texts if _cells.is_missing(t) and _cells.level(t)
+    ]
     return column
 
 

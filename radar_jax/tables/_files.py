@@ -27,7 +27,7 @@ _SUFFIX = re.compile(
 )
 _OTHER_FORMATS = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a workbook or a zip archive. Save the table as CSV",
-    rb"PAR1": "Parquet must be a file of its own, neither compressed again nor piped",
+    rb"PAR1[\x15\0]": "Parquet must be a file of its own, neither compressed again nor piped",
     rb'\[?\s*\{\s*"': "it looks like JSON. Save the table as CSV or Parquet",
 }
 
@@ -58,6 +58,7 @@ class Origin:
     decimal: str | None = "."
     units = 1  # the parts that can be read apart
     count = -1  # the pieces, if `piece` can fetch any of them
+    size = 0  # bytes, if it can
 
     def __init__(
         self, name: str, reading: Reading, constants: dict[str, str] | None = None
@@ -107,7 +108,7 @@ class Frame(Origin):
         self._describe(table.schema)
         # The pieces' origin holds no rows, so that each can be freed, or sent, without the rest.
         self._pieces = copy.copy(self)._cut(table, 0)
-        self.count = len(self._pieces)
+        self.count, self.size = len(self._pieces), sum(piece.size for piece in self._pieces)
 
     def piece(self, number: int) -> Piece:
         return self._pieces[number]
@@ -130,10 +131,18 @@ def to_arrow(frame: Any) -> pa.Table:
 
 def with_target(x: Any, y: Any) -> tuple[Any, str]:
     """An array with its targets as a last column, and that column's name."""
-    if not hasattr(x, "ndim") or hasattr(x, "columns") or x.ndim != 2 or np.shape(y) != x.shape[:1]:
-        raise TypeError("target must be a column's name, or for an array a number for each row.")
-    y = y if hasattr(y, "__dask_graph__") else np.asarray(y)
-    return np.concatenate([x, y[:, None]], axis=1), f"x{x.shape[1]}"
+    is_array = hasattr(x, "__array__") and not hasattr(x, "columns") and np.ndim(x) == 2
+    if not is_array or np.shape(y) != x.shape[:1]:
+        raise TypeError("target must be a column's name, or a value for each row of a dense array.")
+    name = f"x{x.shape[1]}"
+    if is_dask(x):
+        return np.concatenate([x, (y if is_dask(y) else np.asarray(y))[:, None]], axis=1), name
+    targets = pa.array(np.asarray(y), from_pandas=True)  # in their own type, as labels are shown
+    return to_arrow(np.asarray(x)).append_column(name, targets), name
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
 
 
 def _from_pandas(cells: Any) -> pa.Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from radar_jax.tables import _passes, _source
-from radar_jax.tables._files import with_target
+from radar_jax.tables._files import is_dask, with_target
 from radar_jax.tables._model import Model
 from radar_jax.tables._plan import Options
 from radar_jax.tables._run import Run
@@ -35,7 +35,7 @@ def fit(
     missing: Any = (),
     encoding: str | None = None,
     decimal: str | None = None,
-    dates: str | None = None,
+    date_order: str | None = None,
     stream: bool | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -66,7 +66,7 @@ def fit(
         missing: Further texts that mark a missing cell.
         encoding: Of text files. The default is UTF-8, or what a byte-order mark says.
         decimal: "." or ",". The default is judged from each file.
-        dates: "dmy" or "mdy", for dates that do not show their order.
+        date_order: "dmy" or "mdy", for dates that do not show their order.
         stream: Whether to make one pass. The default does for more than 64 MB of data.
         workers: Start a local Dask cluster of this many processes. With `scheduler`, the number of
             shares; the default is one for each of its threads.
@@ -84,16 +84,16 @@ def fit(
         >>> model.predict(frame[:2])["prediction"].round().tolist()
         [500.0, 800.0]
     """
-    _source.check_reading(encoding, decimal, dates)
+    _source.check_reading(encoding, decimal, date_order)
     if np.ndim(target):
         data, target = with_target(data, target)
-    target = None if target is None else str(target)
+    target, weight = (None if name is None else str(name) for name in (target, weight))
     kinds = {"levels": categorical, "number": numeric, "words": text, "date": date}
     named = {kind: listed(names) for kind, names in (kinds | {"ignored": ignore}).items()}
     lists = map(listed, (classes, infer, missing))
-    options = Options(target, task, weight, weights_are_counts, dates, named, *lists)
+    options = Options(target, task, weight, weights_are_counts, date_order, named, *lists)
     checkpoint = _CHECKPOINT_SECONDS if resume and checkpoint is None else checkpoint
-    if scheduler is None and workers is None and _source.is_dask(data):
+    if scheduler is None and workers is None and stream is not False and is_dask(data):
         scheduler = _passes.current_client()
     has_cluster = workers is not None or scheduler is not None
     if has_cluster and (stream is False or (workers is not None and workers < 1)):

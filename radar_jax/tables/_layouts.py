@@ -47,9 +47,13 @@ class Delimited:
         inner = b"[^%s\n%s]*+" % (self.separator, b'"' * (strict and self.has_quotes))
         return rb'(?: *+%s[ \r]*+|(?! *")%s)' % (_QUOTED, inner) if self.has_quotes else inner
 
+    def row(self, *, strict: bool = False) -> bytes:
+        cell = self.cell(strict=strict)
+        return rb"%s(?:[%s]%s)*+\n" % (cell, self.separator, cell)
+
     def records(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         """Each row with its offset. One with an open quote is cut at the end of its line."""
-        row = rb"(?:%s(?:[%s]%s)*+|[^\n]*)\n" % (self.cell(), self.separator, self.cell())
+        row = rb"%s|[^\n]*\n" % self.row()
         return ((found.start(), found[0]) for found in re.finditer(row, data))
 
     def split(self, record: bytes) -> list[str]:
@@ -72,8 +76,7 @@ class Delimited:
         end = data.rfind(b"\n") + 1
         if self.is_whole(data[:end]):
             return end
-        rows = rb"(?:%s(?:[%s]%s)*+\n)*+" % (self.cell(), self.separator, self.cell())
-        return re.match(rows, data).end()  # type: ignore[union-attr]
+        return re.match(b"(?:%s)*+" % self.row(), data).end()  # type: ignore[union-attr]
 
     def boundary(self) -> bytes:
         """A pattern for a line break between rows, for a reader that starts anywhere."""
@@ -95,9 +98,7 @@ class Delimited:
         """Columns of text. Those in `numbers` come as numbers if all are plain, which is faster."""
         if not self.is_whole(data):
             raise ValueError("a quote is not closed")
-        if (
-            len(self.names) > 1 and self.header in data
-        ):  # files that were joined repeat their header
+        if len(self.names) > 1 and self.header in data:  # joined files repeat their header
             data = (b"\n" + data).replace(b"\n" + self.header, b"\n")
         if self.has_quotes and b'"' in data and b' "' in data:  # pyarrow would keep these quotes
             opening = rb"(?<![^%s\n]) *(%s)" % (self.separator, _QUOTED)
@@ -136,7 +137,7 @@ class Delimited:
 
     def fault(self, data: bytes) -> tuple[int, str] | None:
         """The offset of the first row that cannot be parsed, and why."""
-        row = re.compile(rb"%s(?:[%s]%s)*+\n" % (self.cell(), self.separator, self.cell()))
+        row = re.compile(self.row())
         for offset, record in self.rows(data):
             if not row.fullmatch(record):
                 return offset, "a cell opens a quote that does not close at the cell's end"
@@ -200,12 +201,8 @@ def sniff(head: bytes, wanted: Sequence[str]) -> Any:
     usual = None if layout.separator == b";" else "."
     is_open = usual is None or any("," in cell for cell in cells)
     layout.decimal = (_cells.decimal_mark(cells) if is_open else None) or usual
-    strict = rb"%s(?:[%s]%s)*+\n" % (
-        layout.cell(strict=True),
-        layout.separator,
-        layout.cell(strict=True),
-    )
-    layout.has_inches = not re.fullmatch(b"(?:%s)*+" % strict, body[: layout.last_break(body)])
+    strict = b"(?:%s)*+" % layout.row(strict=True)
+    layout.has_inches = not re.fullmatch(strict, body[: layout.last_break(body)])
     return layout
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from radar_jax.tables import _source, _storage
 from radar_jax.tables._columns import Column, note_lookalikes
 from radar_jax.tables._encoder import PARTS, Encoder, Vocabulary
-from radar_jax.tables._rows import Rows
+from radar_jax.tables._rows import Rows, find, names_of
 
 log = logging.getLogger("radar_jax.tables")
 
@@ -24,7 +24,7 @@ _INTERVAL = "estimate", "standard_error", "low", "high", "p_value", "against", "
 
 
 class Model:
-    """A sparse linear model of a table, from `fit` or `load`.
+    """A sparse linear model of a table, from `fit` or `load`. Its constructor is not public.
 
     Attributes:
         target: The name of the column that is predicted.
@@ -125,27 +125,30 @@ class Model:
         missing: Any = (),
         encoding: str | None = None,
         decimal: str | None = None,
-        dates: str | None = None,
+        date_order: str | None = None,
     ) -> Iterator[pa.Table]:
         """Predictions for data of any size, in order. The arguments are those of `fit`.
 
         Only the columns that the model uses must be there. An unknown level adds nothing.
         """
-        _source.check_reading(encoding, decimal, dates)
+        _source.check_reading(encoding, decimal, date_order)
         columns = [copy.copy(column) for column in self._encoder.columns]
         for column in columns:
             column.missing = [*column.missing, *_source.listed(missing)]
-            column.order = dates or column.order
+            column.order = date_order or column.order
         encoder = dataclasses.replace(self._encoder, columns=columns)
         centres = np.zeros(encoder.width)
         for column, vocabulary in zip(columns, encoder.vocabularies, strict=True):
             centres[list(vocabulary.slots.get("value", {}).values())] = column.centre
         intercept = self._intercept + centres @ self._coef  # the encoder centres its numbers
         source = _source.Source(data, [*self.columns, self.target], encoding, decimal)
+        names = [column.name for column in columns]
+        for origin in source.origins:  # or a lone row without a header would pass for no rows
+            find(names, names_of(origin), origin.name)
         told: set[str] = set()
         yield self._table(np.empty((0, len(intercept))))
         for pieces in _source.grouped(source.pieces(), _source.BATCH * _source.PIECE // 4):
-            rows = Rows(pieces, [column.name for column in columns])
+            rows = Rows(pieces, names)
             scores = encoder.encode(rows, np.arange(rows.size)) @ self._coef + intercept
             if (is_bad := ~np.isfinite(scores).all(axis=1)).any():
                 raise ValueError(f"{rows.where(int(is_bad.argmax()))}: its numbers overflow.")
@@ -189,6 +192,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     """Open a model file. Nothing in it is run."""
     content = _storage.read(path)
     if content.pop("checkpoint", None):
+        content.pop("run", None)  # or a saved copy would pass for that run's finished model
         log.warning(f"{path} is from a run that has not finished. Go on with --resume.")
     try:
         return Model(content)

@@ -11,7 +11,7 @@ from radar_jax.tables import _cells, _columns, _encoder
 from radar_jax.tables._columns import MOST_CLASSES, Column
 from radar_jax.tables._encoder import Encoder, Term
 from radar_jax.tables._files import Origin, Piece
-from radar_jax.tables._lane import Task
+from radar_jax.tables._lane import Batch, Task
 from radar_jax.tables._layouts import fold
 from radar_jax.tables._rows import Rows, find, listing, names_of
 from radar_jax.tables._source import listed
@@ -30,7 +30,7 @@ class Options:
     task: str | None
     weight: str | None
     weights_are_counts: bool
-    dates: str | None
+    date_order: str | None
     kinds: dict[str, list[str]]
     classes: list[str]
     infer: list[str]
@@ -64,7 +64,7 @@ class Plan:
         names = names_of(origin)
         if options.target is None and names[:2] != ["label", "x"]:
             raise ValueError(f"Name the column to predict with --target, among {listing(names)}.")
-        told = {"target": [options.target or "label"], "weight": listed(options.weight or ())}
+        told = {"target": [options.target or "label"], "weight": listed(options.weight or None)}
         roles: dict[str, str] = {}
         for role, wanted in (told | options.kinds).items():
             for name in wanted:
@@ -124,6 +124,17 @@ class Plan:
                 f"{listing(classes[-3:])}. If these are numbers, see --task and --decimal."
             )
 
+    def without_absent_classes(self, batch: Batch) -> Batch:
+        """`fit` knows only the classes that it is shown, so the task must keep no others."""
+        present, y = np.unique(batch.y, return_inverse=True)
+        if not 0 < len(present) < len(self.task.classes):
+            return batch
+        known, self.task.classes = self.task.classes, [self.task.classes[int(k)] for k in present]
+        self.check_target()
+        absent = listing([label for label in known if label not in self.task.classes])
+        self.rows.notes.add(f"Classes without a row, or without weight, are left out: {absent}")
+        return batch._replace(y=y.astype(float))
+
     def decide_columns(self) -> None:
         if (has_target := ~np.isnan(self.task.targets(self.rows))).any() and not has_target.all():
             self.rows.skipped = int((~has_target).sum())
@@ -131,7 +142,7 @@ class Plan:
         if self.task.classes:
             known = _columns.commonest_spellings(_columns.count_levels(self.rows, self.task.target))
             _columns.note_lookalikes(self.rows, self.task.target.name, known)
-        missing, order = self.options.missing, self.options.dates or ""
+        missing, order = self.options.missing, self.options.date_order or ""
         for name in sorted(self.kinds, key=fold):  # so that the file's order does not matter
             if (kind := self.kinds[name]) == "ignored":
                 self.columns.append(Column(name, kind))
@@ -150,23 +161,30 @@ class Plan:
             self._infer(name, encoder)
         return encoder
 
-    def _infer(self, wanted: str, encoder: Encoder) -> None:
-        if len(self.task.classes) > 2:
-            raise ValueError("--infer needs a regression or two classes.")
+    def _term(self, wanted: str) -> tuple[int, str | None]:
+        """The column's place, and any level, in a name such as `dest`, `dest=ORD` or `x[7]`."""
         names = [column.name for column in self.columns]
         name, level = wanted, None
         if fold(wanted) not in map(fold, names) and ("=" in wanted or wanted.startswith("x[")):
             name, level = wanted.split("=", 1) if "=" in wanted else ("x", wanted[2:-1])
         (place,) = find([name], names, "The table, without its target,")
+        return place, None if level is None else _cells.level(level)
+
+    def _infer(self, wanted: str, encoder: Encoder) -> None:
+        if len(self.task.classes) > 2:
+            raise ValueError("--infer needs a regression or two classes.")
+        place, level = self._term(wanted)
         column, slots = self.columns[place], encoder.vocabularies[place].slots
         part = _encoder.PARTS[column.kind][0]
         own, against = slots.get(part, {}), None
-        levels = list(own) if level is None else [_cells.level(level)]
+        levels = list(own) if level is None else [level]
         if not levels or not set(levels) <= set(own):
             raise ValueError(f"--infer names {wanted!r}, which is ignored, absent or too rare.")
         if column.kind == "levels":  # all the levels together would repeat the intercept
-            asked = {_cells.level(each.partition("=")[2]) for each in self.options.infer}
-            others = [each for each in own if each not in asked] or list(own)
+            if len(own) < 2:
+                raise ValueError(f"--infer names {wanted!r}, but its column has only one level.")
+            asked = set(map(self._term, self.options.infer))
+            others = [each for each in own if (place, each) not in asked] or list(own)
             against = max(others, key=lambda each: self.counts[place][part, each])
             own[against], levels = -1, [each for each in levels if each != against]
         if len(levels) > _MOST_INFERRED_LEVELS:

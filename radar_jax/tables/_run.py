@@ -36,10 +36,13 @@ class Run:
         """Draw the sample, and settle how the rows will be read."""
         self.source, self.options, self.workers = source, options, workers
         batches = _SHUFFLED_WHOLE if stream else np.inf if stream is False else _IN_MEMORY
-        is_large = source.indexed and len(source.indexed) > batches * _source.BATCH
-        head = [] if is_large else source.head(batches * _source.BATCH * _source.PIECE)
+        most = batches * _source.BATCH * _source.PIECE
+        is_large = source.indexed and sum(origin.size for origin in source.origins) > most
+        head = [] if is_large else source.head(most)
         if not (head or is_large):
-            raise ValueError(f"{source.origins[0].name if source.origins else 'It'} has no rows.")
+            raise ValueError(
+                f"{source.origins[0].name if source.origins else 'The table'} has no rows."
+            )
         self.is_whole = source.is_spent
         self.method = "fit" if self.is_whole and not stream else "stream"
         self.plan = Plan.of(head if self.is_whole else self._sample(head), options)
@@ -107,7 +110,7 @@ class Run:
 
     def _stored(self) -> dict[str, Any]:
         stored, task = _storage.read(self.path), self.plan.task
-        if stored.get("run") != self.mark["run"]:
+        if stored.get("run") != self.mark["run"] or stored["training"]["method"] != self.method:
             raise ValueError(
                 f"{self.path} is not a checkpoint of these data, options and workers. "
                 f"Keep those as they were, or leave out --resume to start again."
@@ -126,7 +129,7 @@ class Run:
             whole = plan.task.batch(plan.rows, encoders[0], shuffle=is_stream)
         if whole and not is_stream:
             log.info(f"Fitting {len(whole.y):,} rows in memory.")
-            lanes[0].fit(whole, self.progress)
+            lanes[0].fit(plan.without_absent_classes(whole), self.progress)
             return lanes
         if stored:
             try:

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from radar_jax.tables._files import Frame, Origin, Piece, Reading, open_path, plain
+from radar_jax.tables._files import Frame, Origin, Piece, Reading, is_dask, open_path, plain
 
 PIECE = 2**17  # bytes
 BATCH = 64  # pieces
@@ -90,22 +90,21 @@ def grouped(pieces: Iterable[Piece], size: int) -> Batches:
 
 
 def listed(values: Any) -> list[str]:
-    return [values] if isinstance(values, str) else list(map(str, values))
+    """None, one value or several, as texts."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [] if values is None else [str(values)]
+    return list(map(str, values))
 
 
-def check_reading(encoding: str | None, decimal: str | None, dates: str | None) -> None:
+def check_reading(encoding: str | None, decimal: str | None, date_order: str | None) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
-    if dates not in (None, "dmy", "mdy"):
-        raise ValueError(f"dates must be 'dmy' or 'mdy', got {dates!r}.")
+    if date_order not in (None, "dmy", "mdy"):
+        raise ValueError(f"date_order must be 'dmy' or 'mdy', got {date_order!r}.")
     try:
         "x".encode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"There is no encoding named {encoding!r}.") from None
-
-
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
 
 
 def partitions(data: Any) -> list[Any]:

@@ -21,7 +21,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file.")
     fields = {"format": FORMAT, "version": VERSION} | content
-    text = ",\n".join(f'"{key}": {_lines(value)}' for key, value in fields.items())
+    text = ",\n".join(f"{json.dumps(key)}: {_lines(value)}" for key, value in fields.items())
     partial = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("x", encoding="ascii") as file:
