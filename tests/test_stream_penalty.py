@@ -183,3 +183,13 @@ def test_a_long_wide_stream_takes_in_no_crowd_of_idle_columns():
         x.sum_duplicates()
         model.partial_fit(x, x[:, :10].sum(axis=1) + 0.5 * rng.standard_normal(rows))
     assert 10 <= np.count_nonzero(model.coef_) < 100
+
+
+def test_a_few_dozen_labels_among_thousands_of_columns():
+    rng = np.random.default_rng(0)
+    y = np.arange(900) % 2
+    x = rng.normal(size=(900, 2000)) + np.outer(y, 1.5 * 0.97 ** np.arange(2000))  # as in genes
+    models = (
+        RadarClassifier().partial_fit(x[at], y[at], [0, 1]) for at in np.split(np.arange(360), 6)
+    )
+    assert np.mean([removed(model, x[360:], y[360:]) for model in models]) > 0.63  # fit has 0.8

@@ -75,6 +75,7 @@ CASES = [
     *[(sparse_stream, (100_000, dim, 100)) for dim in (10**5, 10**6, 10**7)],
     (sparse_stream, (1_000_000, 10**5, 100)),
     (sparse_stream, (100_000, 10**5, 1000)),
+    (sparse_stream, (1_000_000, 10**7, 100)),
     (sparse_fit, (100_000, 10**7, 100)),
     *[(dense_fit, size) for size in [(20_000, 2_000), (200_000, 2_000), (20_000, 20_000)]],
 ]

@@ -62,7 +62,7 @@ class InferringEstimator(StreamingEstimator):
         """Any sign that the rows were not independent."""
         if (stream := vars(self).get("_stream")) is None:
             return ""
-        if stream.learner and stream.learner.repeats.copies > 1:
+        if stream.copies > 1:
             return "Rows have come more than once, and each copy has counted as new evidence."
         if stream.order.is_sorted(copies=1):  # even if the model is none the worse
             return "The rows seem to arrive sorted by target. Shuffle them, or use fit."

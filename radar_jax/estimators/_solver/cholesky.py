@@ -6,6 +6,7 @@ The factor is lower triangular and packed row after row, so a new row moves noth
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from radar_jax.estimators._compiled import kernel
 from radar_jax.estimators._solver.sweeps import GRADIENT, L1, L2, WEIGHT
@@ -14,6 +15,7 @@ Array = np.ndarray
 # Of the diagonal. A column that depends on others then gives a long step that changes no score,
 # and which ends where one of them reaches zero.
 JITTER = 1e-13
+_FEW = 64  # cells: for more, LAPACK builds a new factor faster
 _SLOPE, _STEP, _OLD, _COSINE, _SINE = range(5)
 
 
@@ -39,6 +41,13 @@ class Factor:
             used = self.size * (self.size + 1) // 2
             packed[:used], members[: self.size] = self.packed[:used], self.members[: self.size]
             self.packed, self.members = packed, members
+        if not self.size and len(cells := np.flatnonzero(terms[WEIGHT])) > _FEW:
+            part = matrix.take(cells, 0).take(cells, 1)
+            np.einsum("ii->i", part)[:] = (part.diagonal() + terms[L2, cells]) * (1 + JITTER)
+            upper, has_failed = lapack.dpotrf(part.T, clean=False, overwrite_a=True)
+            if not has_failed:  # or else cell by cell, which copes with dependent ones
+                packed, self.size = lapack.dtrttp(upper)[0], len(cells)
+                self.packed[: len(packed)], self.members[: self.size] = packed, cells
         state = self.packed, self.members, self.size, np.empty((5, width))
         self.size = _step_on_support(matrix, terms, positive, *state)
         self.ridge, self.sweeps_without = terms[L2].tobytes(), 0

@@ -152,9 +152,12 @@ class Columns:
         np.einsum("kii->ki", matrices)[:] = self.diagonal + JITTER * self.squares
         return Gram(matrices)
 
-    def sweep(self, terms: Array, positive: bool, order: Array, most: int, blocks: Any) -> int:
+    def sweep(
+        self, terms: Array, positive: bool, order: Array, most: int, blocks: Any, *effects: Array
+    ) -> int:
+        """`effects` are those of other cells' moves on the rows and the mean, and gain its own."""
         initial = terms[sweeps.GRADIENT].copy()
-        effects = np.zeros(self.curvature.shape), np.zeros(len(self.totals))
+        effects = effects or (np.zeros(self.curvature.shape), np.zeros(len(self.totals)))
         centring = self.means, self.totals
         csc = *self.x, *self.right, self.columns, self.curvature, *centring, initial, *effects
         made = sweeps.sweep(terms, positive, order, most, blocks, None, csc)

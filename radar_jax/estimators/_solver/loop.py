@@ -38,11 +38,8 @@ def minimise(
     The weights are (width,) or (outputs, width). At convergence no cell is further than its
     `tolerance`, in the gradient's units, from the optimality conditions.
     """
-    outputs, width = start.shape if start.ndim == 2 else (1, len(start))
-    terms = np.empty((7, outputs, width))
-    terms[WEIGHT], terms[GRADIENT], terms[DIAGONAL] = start, gradient, hessian.diagonal
-    terms[L1], terms[L2], terms[TOLERANCE] = penalty.l1, penalty.l2, tolerance
-    sweeps, has_converged = 0, True
+    terms = stacked(start, gradient, hessian.diagonal, penalty, tolerance)
+    (_, outputs, width), sweeps, has_converged = terms.shape, 0, True
     if width and (outputs == 1 or penalty.blocks is not None):
         sweeps, has_converged = _solve(hessian, terms.reshape(7, -1), penalty, max_sweeps)
     elif width:
@@ -53,6 +50,14 @@ def minimise(
             has_converged &= is_done
     weights, gradient = terms[:2].copy().reshape(2, *start.shape)
     return Solution(weights, gradient, sweeps, has_converged)
+
+
+def stacked(start: Array, gradient: Array, diagonal: Array, penalty: Penalty, tol: Any) -> Array:
+    """The `terms` that a sweep works on."""
+    terms = np.empty((7, *start.shape) if start.ndim == 2 else (7, 1, len(start)))
+    terms[WEIGHT], terms[GRADIENT], terms[DIAGONAL] = start, gradient, diagonal
+    terms[L1], terms[L2], terms[TOLERANCE] = penalty.l1, penalty.l2, tol
+    return terms
 
 
 def _solve(hessian: Hessian, terms: Array, penalty: Penalty, most: int) -> tuple[int, bool]:

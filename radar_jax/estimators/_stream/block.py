@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from radar_jax.estimators._compiled import kernel, ordered_kernel
-from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._rows import Compressed, Rows
 from radar_jax.estimators._solver import Csc
 
 Array = np.ndarray
@@ -17,7 +17,6 @@ _TILE_CELLS = 2**15  # which stay in the cache from one product to the next
 _SINGLE_RANGE = 1e12  # beyond it or its inverse, sums of squares could leave float32
 _SINGLE_ROUNDING = 4e-6  # of a float32 Gram's diagonal, added to keep it positive definite
 _FILLED, _SHORT_ROW = 0.25, 50  # a share and a number of cells, beyond which BLAS beats pairs
-_ABSENT = np.uint32(2**32 - 1)
 
 
 class DenseBlock:
@@ -30,9 +29,10 @@ class DenseBlock:
         precise |= bool(((sizes > _SINGLE_RANGE) | (sizes < 1 / _SINGLE_RANGE)).any())
         self.dtype = np.result_type(x.dtype, float if precise else np.float32)
         self.columns, self.origin = np.arange(x.shape[1]), centred * sample[1]
-        self.x = np.subtract(x, self.origin.astype(self.dtype), dtype=self.dtype, order="C")
+        self.x, origin = np.empty(x.shape, self.dtype), self.origin.astype(self.dtype)
         self.presence, is_plain = np.zeros(x.shape[1]), (rows.counts == 1).all()
         for tile in self._tiles():
+            np.subtract(x[tile], origin, out=self.x[tile], dtype=self.dtype)
             is_held = (x[tile] != 0).view(np.uint8)
             self.presence += is_held.sum(0, "u2") if is_plain else rows.counts[tile] @ is_held
 
@@ -58,7 +58,9 @@ class DenseBlock:
         grams = np.empty((*working.shape, working.shape[1]))
         for k, chosen in enumerate(working):
             is_whole = len(chosen) == len(self.columns)
-            grams[k] = _gram(self.x if is_whole else self.x.take(chosen, axis=1), h[k])
+            rows = np.flatnonzero(h[k])
+            x = self.x if len(rows) == len(self.x) else self.x.take(rows, axis=0)
+            grams[k] = _gram(x if is_whole else x.take(chosen, axis=1), h[k, rows])
         return grams
 
     def by_column(self, chosen: Array) -> Csc:
@@ -86,19 +88,12 @@ class DenseBlock:
 
 
 class SparseBlock:
-    """On the columns that hold a cell or are `known`. Only a full column is given an origin."""
+    """On these columns alone. Only a full one is given an origin."""
 
-    def __init__(self, rows: Rows, known: Array, *, centred: bool) -> None:
-        data, indices, starts, (height, width) = rows.x
-        self.rows, places = rows, np.zeros(width, np.uint32)
-        _count(indices, places)
-        is_held = places != 0
-        is_held[known] = True
-        self.columns = np.flatnonzero(is_held)
-        self.lengths, self.origin = places[self.columns], np.zeros(len(self.columns))
-        if len(self.columns) < width:
-            places[self.columns] = np.arange(len(self.columns))
-            indices = places.take(indices)
+    def __init__(self, rows: Rows, columns: Array, *, centred: bool) -> None:
+        self.x: Compressed = rows.x.on(columns)
+        data, indices, starts, (height, _) = self.x
+        self.columns, self.lengths, self.origin = columns, counted(self.x), np.zeros(len(columns))
         self.presence = self.lengths.astype(float)
         if (rows.counts != 1).any():
             counts = rows.counts.repeat(np.diff(starts).astype(int))
@@ -107,30 +102,32 @@ class SparseBlock:
             ends = (slice(*starts[i : i + 2]) for i in (0, height // 2, height - 1))
             sample = [data[at][indices[at].searchsorted(full)] for at in ends]
             self.origin[full] = np.sort(sample, axis=0)[1]
-            data = data - self.origin.take(indices)
-        self.x = data, indices, starts
+            self.x = self.x._replace(data=data.copy())
+            _subtract(self.x.data, indices, self.origin)
 
     def scores(self, coef: Array) -> Array:
-        scores = np.empty((len(coef), self.rows.size))
-        _set_scores(*self.x, np.ascontiguousarray(coef), scores)
+        scores = np.empty((len(coef), self.x.shape[0]))
+        _set_scores(*self.x.arrays, np.ascontiguousarray(coef), scores)
         return scores
 
     def pull(self, residual: Array) -> Array:
-        return self.moments(residual, residual)[2]
+        pull = np.zeros((len(residual), len(self.columns)))
+        _add_pulls(*self.x.arrays, np.ascontiguousarray(residual), pull)
+        return pull
 
     def moments(self, h: Array, r: Array) -> tuple[Array, Array, Array]:
         sums = np.zeros((len(h), len(self.columns), 3))
-        _add_moments(*self.x, np.ascontiguousarray(h), np.ascontiguousarray(r), sums)
+        _add_moments(*self.x.arrays, np.ascontiguousarray(h), np.ascontiguousarray(r), sums)
         return sums[..., 0], sums[..., 1], np.ascontiguousarray(sums[..., 2])
 
     def grams(self, working: Array, h: Array) -> Array:
         """The working set is the same for each output."""
-        chosen, size = working[0], working.shape[1]
-        if self.lengths[chosen].sum() > max(_FILLED * size, _SHORT_ROW) * self.rows.size:
-            x = self.rows.cells(self.columns[chosen]) - self.origin[chosen]
-            return np.array([_gram(x, each) for each in h])
+        x, size = self.x.on(working[0]), working.shape[1]
+        if len(x.data) > max(_FILLED * size, _SHORT_ROW) * x.shape[0]:
+            dense = x.to_scipy().toarray()
+            return np.array([_gram(dense, each) for each in h])
         lower = np.zeros((len(h), size, size))
-        _add_pairs(*self._narrowed(chosen), np.ascontiguousarray(h), lower)
+        _add_pairs(*x.arrays, np.ascontiguousarray(h), lower)
         grams = lower + lower.mT
         np.einsum("kii->ki", grams)[:] /= 2
         return grams
@@ -143,21 +140,18 @@ class SparseBlock:
             np.empty(starts[-1], np.uint32),
             starts[:-1].copy(),
         )
-        _transpose(*self._narrowed(chosen), values, rows, ends)
-        values[ends], rows[ends] = 0, self.rows.size
+        _transpose(*self.x.on(chosen).arrays, values, rows, ends)
+        values[ends], rows[ends] = 0, self.x.shape[0]
         return Csc(values, rows, starts)
-
-    def _narrowed(self, chosen: Array) -> tuple[Array, Array, Array]:
-        if len(chosen) == len(self.columns):
-            return self.x
-        places, size = np.full(len(self.columns), _ABSENT), int(self.lengths[chosen].sum()) + 1
-        places[chosen] = np.arange(len(chosen))
-        x = np.empty(size), np.empty(size, np.uint32), np.zeros_like(self.x[2])
-        _keep_cells(self.x, places, x)
-        return x
 
 
 Block: TypeAlias = DenseBlock | SparseBlock
+
+
+def counted(x: Compressed) -> Array:
+    """The cells in each column."""
+    _count(x.indices, lengths := np.zeros(x.shape[1], np.uint32))
+    return lengths
 
 
 def _gram(x: Array, h: Array) -> Array:
@@ -176,6 +170,12 @@ def _count(indices: Array, counts: Array) -> None:
         counts[indices[cell]] += np.uint32(1)
 
 
+@ordered_kernel
+def _subtract(data: Array, columns: Array, origin: Array) -> None:
+    for cell in range(len(data)):
+        data[cell] -= origin[columns[cell]]
+
+
 @kernel
 def _set_scores(data: Array, columns: Array, starts: Array, coef: Array, scores: Array) -> None:
     for k in range(len(coef)):
@@ -184,6 +184,15 @@ def _set_scores(data: Array, columns: Array, starts: Array, coef: Array, scores:
             for cell in range(starts[i], starts[i + 1]):
                 total += coef[k, columns[cell]] * data[cell]
             scores[k, i] = total
+
+
+@ordered_kernel
+def _add_pulls(data: Array, columns: Array, starts: Array, r: Array, pull: Array) -> None:
+    for k in range(len(r)):
+        for i in range(len(starts) - 1):
+            residual = r[k, i]
+            for cell in range(starts[i], starts[i + 1]):
+                pull[k, columns[cell]] += residual * data[cell]
 
 
 @ordered_kernel
@@ -198,18 +207,6 @@ def _add_moments(
                 sums[k, j, 0] += curvature * x
                 sums[k, j, 1] += curvature * x * x
                 sums[k, j, 2] += residual * x
-
-
-@ordered_kernel
-def _keep_cells(x: tuple[Array, ...], places: Array, narrow: tuple[Array, ...]) -> None:
-    """Copy the cells whose columns have a place. Any other is overwritten, without a branch."""
-    (data, columns, starts), (values, kept, ends), end = x, narrow, np.uint64(0)
-    for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):
-            place = places[columns[cell]]
-            values[end], kept[end] = data[cell], place
-            end += np.uint64(place != _ABSENT)
-        ends[i + 1] = end
 
 
 @ordered_kernel

@@ -22,7 +22,7 @@ from radar_jax.estimators._stream.window import Window
 
 Array = np.ndarray
 _ROUNDS = 8  # on one block, which the next carries on
-_ROWS_TO_SPARE = 1024  # a larger block leaves it to the next to walk further down the path
+_ROWS_TO_SPARE = 2000  # a larger block leaves it to the next to walk further down the path
 _RETUNING = 1.9  # times the rows at which the strength was last chosen
 _DRIFT = 0.2  # the power of the rows by which a strength below 1 tends to fall
 _FAR = 0.3  # a strength that falls this much needs a quadratic formed at its own model
@@ -190,7 +190,8 @@ class Learner(NamedTuple):
             point = solve_fixed(quadratic, settings, tol)
         else:
             is_exact = errors.is_squared and cells.chosen is None
-            search = Search(quadratic, settings, errors, Price() if is_exact else self.price)
+            price = Price() if is_exact else self.price
+            search = Search(quadratic, settings, errors, price, self.monitor.score)
             best = search.at(self.strength)
             if tunes:
                 best = search.best(best)

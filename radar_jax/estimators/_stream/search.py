@@ -16,6 +16,7 @@ from radar_jax.estimators._stream.summary import Summary
 Array = np.ndarray
 _PRICE, _PRICE_PRECISION = 2.0, 4.0  # Akaike's, and how firmly it is held before it is measured
 _LEAST_PRICE = {True: 1.5, False: 0.8}  # for a regression, and for labels, whose loss saturates
+_LABEL_PRICE = 1.5  # before it is measured, among many columns, if no label is predicted
 _PRICE_MEMORY = 0.5  # the share of the evidence that is kept from one measurement to the next
 _PRICE_ERROR = 0.1  # that no number of rows removes
 _CROWDING = 0.25  # of AICc's correction, for a noise that need not be estimated
@@ -28,6 +29,7 @@ _PATIENCE = 5.0  # by which the criterion may trail its best, where steps are ch
 _TOLERANCE = 0.02  # of the threshold
 _TURNS, _SETTLED = 8, 0.02  # at one strength, until this much is left for each degree of freedom
 _WEAKEST = 1e-7
+_SPENT = 1.0  # a misfit of labels below which a weaker penalty only makes the model surer
 _FLAT = 0.5  # of the criterion
 _CRITERION = operator.attrgetter("criterion")
 
@@ -56,9 +58,11 @@ class Price(NamedTuple):
     total: float = 0.0
     precision: float = 0.0
 
-    def value(self, settings: Settings) -> float:
-        mean = (_PRICE_PRECISION * _PRICE + self.total) / (_PRICE_PRECISION + self.precision)
-        return max(mean, _LEAST_PRICE[settings.loss.is_regression]) * settings.strictness**2
+    def value(self, settings: Settings, prior: float) -> float:
+        share = _PRICE_PRECISION / (_PRICE_PRECISION + self.precision)
+        mean = share * (prior + self.total / _PRICE_PRECISION)
+        least = _LEAST_PRICE[settings.loss.is_regression]
+        return max(mean, least - share * max(least - prior, 0)) * settings.strictness**2
 
     def after(self, probe: Probe, gains: Array, times: float) -> "Price":
         """`gains` are the probe's on each new row. It was fitted to so many `times` as many."""
@@ -74,11 +78,17 @@ class Price(NamedTuple):
 
 
 class Search:
+    """`score` is the share of the loss that earlier models removed on new rows."""
+
     def __init__(
-        self, quadratic: Quadratic, settings: Settings, errors: Errors, price: Price
+        self, quadratic: Quadratic, settings: Settings, errors: Errors, price: Price, score: float
     ) -> None:
-        self.quadratic, self.errors, self.price = quadratic, errors, price.value(settings)
         start, is_wide = quadratic.start, quadratic.cells.chosen is not None
+        prior = _PRICE
+        if is_wide and not settings.loss.is_regression:
+            # Akaike takes labels to be as noisy as the model says, but a shrunken one is timid.
+            prior = _LABEL_PRICE * min(1 - score, 1) ** 2
+        self.quadratic, self.errors, self.price = quadratic, errors, price.value(settings, prior)
         self.is_filled = is_wide and start.presence.mean() > start.rows / 4
         if self.is_filled and quadratic.past.rows:
             self.price *= _UNCROSSED
@@ -125,7 +135,8 @@ class Search:
         latest, stride = best, ratio
         while latest.criterion <= best.criterion + max(patience, _FLAT):
             strength = min(max(latest.strength * stride, self.lowest), self.highest)
-            if strength == latest.strength:
+            is_spent = ratio < 1 and not self.errors.is_squared and latest.misfit < _SPENT
+            if strength == latest.strength or is_spent:
                 break
             before, latest = latest, self._step(latest, strength)
             self.visited.append(latest)

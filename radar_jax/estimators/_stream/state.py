@@ -9,6 +9,7 @@ import numpy as np
 
 from radar_jax.estimators._rows import Rows
 from radar_jax.estimators._stream import merging, monitor
+from radar_jax.estimators._stream.dependence import Repeats
 from radar_jax.estimators._stream.learner import Learner
 from radar_jax.estimators._stream.monitor import Order
 from radar_jax.estimators._stream.settings import Settings
@@ -17,6 +18,7 @@ from radar_jax.estimators._threads import one_blas_thread
 
 Array = np.ndarray
 _FIRST_LOOK, _FIRST_BLOCK, _LARGEST_BLOCK = 16, 2**12, 2**15  # rows
+_CHEAP_LOOK = 256  # rows: a growing block is learned as it doubles to these, then as it quadruples
 _BLOCK_CELLS = 7 * 2**20  # stored ones: 28 MB in float32, which the allocator still reuses
 _SMALLEST_BLOCK = 8
 _FIRST_AFTER_START = 128  # rows, which must tell the columns' scales
@@ -38,7 +40,7 @@ class Model(NamedTuple):
 class Stream:
     """Everything that a pass remembers. `absorb` returns a new one and leaves this one intact.
 
-    The first block is learned again and again as it grows, so that no quadratic is kept that was
+    The first block is learned again as it grows, so that no quadratic is kept that was
     formed at a poor model.
     """
 
@@ -60,6 +62,12 @@ class Stream:
     @property
     def width(self) -> int:
         return int(self.waiting[0].x.shape[1])
+
+    @property
+    def copies(self) -> float:
+        """How many times the rows have come, those that wait included."""
+        repeats = self.learner.repeats if self.learner else Repeats()
+        return repeats.after(Rows.joined(self.waiting).part(self.known)).copies
 
     def absorb(
         self, rows: Rows, settings: Settings, tick: Callable[[int], object] = int
@@ -106,9 +114,12 @@ class Stream:
             none = np.zeros((settings.structure.outputs, 0))
             return self._model(np.arange(0), none, none.sum(axis=1), self.seen), True
         with np.errstate(all="ignore"), one_blas_thread():
-            if count:
+            if count and self.held > self.known:
                 due = dataclasses.replace(self, learner=learner and learner._replace(tuned_rows=0))
-                learner = due._learned(Rows.joined(self.waiting).part(0, count), settings)
+                rows, half = Rows.joined(self.waiting), count // 2
+                if self.known and half > self.known:  # a fresher model to expand at and to judge
+                    due.learner, due.known = due._learned(rows.part(0, half), settings), half
+                learner = due._learned(rows.part(0, count), settings)
             assert learner
             is_tuned = count and settings.alpha is None and not learner.is_exact(settings)
             if learner.summary.is_whole and not is_tuned:
@@ -148,7 +159,8 @@ class Stream:
         size = self._full_size(settings)
         if self.learner and not self.known:
             return size
-        return min(max(2 * self.known, _FIRST_AFTER_START if self.start else _FIRST_LOOK), size)
+        grown = self.known * (2 if self.known < _CHEAP_LOOK else 4)
+        return min(max(grown, _FIRST_AFTER_START if self.start else _FIRST_LOOK), size)
 
     def _full_size(self, settings: Settings) -> int:
         size = _power_of_two(max(self.seen / 2, _FIRST_BLOCK))
@@ -185,7 +197,7 @@ class Stream:
         return model._replace(score=learner.monitor.score)
 
     def _model(self, columns: Array, coef: Array, intercept: Array, rows: int) -> Model:
-        outputs, places = np.nonzero(coef)
+        outputs, places = np.divmod(np.flatnonzero(coef != 0), coef.shape[1] or 1)
         return Model(rows, outputs * self.width + columns[places], coef[outputs, places], intercept)
 
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
+from radar_jax.estimators._rows import places_among
+
 Array = np.ndarray
 _BY_COLUMN = "coef", "pull", "mean", "diagonal", "presence"
 _SUMS = "total", "weight", "squares", "variance", "pull", "diagonal", "presence", "rows", "gram"
@@ -20,7 +22,7 @@ class Summary(NamedTuple):
     A row has the residual r and the curvature h, which both carry its weight.
     """
 
-    columns: Array  # those that have held a cell, in order
+    columns: Array  # those that it holds, in order
     rows: float
     presence: Array  # for each column, the rows in which it is not zero
     weight: Array
@@ -56,18 +58,13 @@ class Summary(NamedTuple):
         return np.asarray(self.level + np.vecdot(point - self.mean, self.coef))
 
     def on(self, columns: Array) -> "Summary":
-        """With further columns, which were zero in all its rows."""
-        if len(columns) == len(self.columns):
+        """On other columns, which include its working set. New ones were zero in all its rows."""
+        if np.array_equal(columns, self.columns):
             return self
-        places = np.empty(columns[-1] + 1, np.uint32)
-        places[columns] = np.arange(len(columns))
-        places = places[self.columns].astype(int)
-        fields: dict[str, Any] = {}
-        for name in _BY_COLUMN:
-            old = getattr(self, name)
-            fields[name] = np.zeros((*old.shape[:-1], len(columns)))
-            fields[name][..., places] = old
-        return self._replace(columns=columns, working=places[self.working], **fields)
+        sources = places_among(self.columns, columns).astype(int)
+        fields: Any = {name: padded(getattr(self, name)).take(sources, -1) for name in _BY_COLUMN}
+        working = columns.searchsorted(self.columns[self.working])
+        return self._replace(columns=columns, working=working, **fields)
 
     def within(self, working: Array) -> "Summary":
         """With another working set. A column that joins it brings only its diagonal."""
@@ -85,8 +82,8 @@ class Summary(NamedTuple):
 
     def only(self, cells: Array) -> "Summary":
         """On each output's `cells`, which begin with the working set and hold all of the model."""
-        index = np.arange(len(cells))[:, None], cells
-        fields = {name: getattr(self, name)[index] for name in _BY_COLUMN[:4]}
+        index = cells + len(self.columns) * np.arange(len(cells))[:, None]
+        fields = {name: getattr(self, name).take(index) for name in _BY_COLUMN[:4]}
         first = np.tile(np.arange(self.working.shape[1]), (len(cells), 1))
         shared = {"columns": self.columns[cells], "presence": self.presence[cells]}
         return self._replace(working=first, **fields, **shared)
@@ -142,6 +139,11 @@ class Summary(NamedTuple):
         add_outer(sums["gram"], between, gap[self.members])
         mean = self.mean + share[:, None] * gap
         return self._replace(level=self.level + share * rise, mean=mean, **sums)
+
+
+def padded(values: Array) -> Array:
+    """With a last column of zeros."""
+    return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
 
 
 def add_outer(grams: Array, scales: Array, vectors: Array) -> None:

@@ -3,15 +3,17 @@
 import numpy as np
 
 from radar_jax.estimators._losses import Loss
-from radar_jax.estimators._rows import Rows
+from radar_jax.estimators._rows import Rows, places_among
 from radar_jax.estimators._stream import expansion
 from radar_jax.estimators._stream.block import Block, DenseBlock, SparseBlock
 from radar_jax.estimators._stream.cells import Cells, largest_working
-from radar_jax.estimators._stream.summary import Summary, add_outer
+from radar_jax.estimators._stream.columns import held_columns
+from radar_jax.estimators._stream.summary import Summary, add_outer, padded
 
 Array = np.ndarray
 _FORETOLD = 0.03  # of the loss: the most by which a quadratic may misjudge a step
 _HALVINGS = 30
+_LIGHT = 0.3  # of the mean curvature: most rows have less for any one of several classes
 _FEWEST_JUDGES = 500  # rows: fewer may hold no mistake by chance
 _BOLDER, _BOLDEST, _CLEARLY = 1.4, 2.5, 0.05  # a step, a block's last step, and a share of the loss
 
@@ -25,7 +27,7 @@ class Window:
         self.block: Block
         for precise in (rows.x.shape[1] <= largest_working(len(self.targets)), True):
             if rows.is_sparse:
-                self.block = SparseBlock(rows, model.columns, centred=centred)
+                self.block = SparseBlock(rows, held_columns(rows.x, model), centred=centred)
             else:
                 self.block = DenseBlock(rows, centred=centred, precise=precise)
             self.model: Summary = model.on(self.block.columns)
@@ -45,8 +47,8 @@ class Window:
 
     def gains(self, model: Summary, change: Array, noise: Array) -> Array:
         """What each row's misfit would fall by, if an earlier model changed so."""
-        step = model._replace(coef=change, level=np.zeros(len(change))).on(self.block.columns)
-        moves = self.scores_of(step)
+        change = padded(change).take(places_among(model.columns, self.block.columns), axis=1)
+        moves = self.scores_of(self.model._replace(coef=change, level=np.zeros(len(change))))
         return np.asarray((1 / noise) @ (moves * (2 * self.r - self.h * moves)))
 
     def boldness(self, is_fresh: Array) -> float:
@@ -99,14 +101,21 @@ class Window:
         )
 
     def with_gram(self, cells: Cells) -> Summary:
-        """The quadratic on some cells."""
-        working = cells.working
-        own = self.own._replace(working=working, gram=self.block.grams(working, self.h))
-        add_outer(own.gram, -own.total, self.offset[own.members])
-        own = cells.of(own._replace(diagonal=own.diagonal.copy()))
+        """The quadratic on some cells. The lightest dense rows may bring only their diagonal."""
+        working, size, h, offset = cells.working, cells.working.shape[1], self.h, self.offset
+        is_thinned = cells.chosen is not None and not self.rows.is_sparse
+        if is_thinned:
+            is_heavy = h >= _LIGHT * h.mean(axis=1, keepdims=True)
+            is_thinned = size < is_heavy.sum(axis=1).min() < self.rows.size
+        if is_thinned:
+            h = h * is_heavy
+            offset = self.centred * self.block.pull(h) / h.sum(axis=1, keepdims=True)
+        own = self.own._replace(working=working, gram=self.block.grams(working, h))
+        add_outer(own.gram, -h.sum(axis=1), offset[own.members])
+        own = cells.of(own)
         diagonal = np.einsum("kii->ki", own.gram)
-        own.diagonal[:, : working.shape[1]] = diagonal[:] = diagonal.clip(0)
-        return own
+        diagonal[:] = np.maximum(diagonal, own.diagonal[:, :size] if is_thinned else 0)
+        return own._replace(diagonal=np.hstack([diagonal, own.diagonal[:, size:]]))
 
     def step(self, start: Summary, coef: Array, size: float) -> tuple[Summary, Array, bool]:
         """Go toward `coef` as far as lowers the loss. `size` is the step's square in the curvature.
