@@ -22,7 +22,9 @@ from radar_jax.estimators._stream.window import Window
 
 Array = np.ndarray
 _ROUNDS = 8  # on one block, which the next carries on
-_ROWS_TO_SPARE = 2000  # a larger block leaves it to the next to walk further down the path
+_ROWS_TO_SPARE = 1024  # times rounds: a larger block leaves it to the next to walk down the path
+# The same for the first block, and the most in all for a wide one, whose start has been learned.
+_FIRST_TO_SPARE, _FIRST_AT_MOST = 1200, 5000
 _RETUNING = 1.9  # times the rows at which the strength was last chosen
 _DRIFT = 0.2  # the power of the rows by which a strength below 1 tends to fall
 _FAR = 0.3  # a strength that falls this much needs a quadratic formed at its own model
@@ -164,8 +166,10 @@ class Learner(NamedTuple):
             size = float(np.vdot(end.coef - start.coef, start.pull - end.pull))
             model, moves, is_done = window.step(whole, cells.spread(end.coef), size)
             tunes &= new.strength <= 1.001 * (cells.reach if is_wide else _FAR) * strength
-            is_cheap = turn * window.rows.size <= _ROWS_TO_SPARE
-            if turn == _ROUNDS or (is_done and not (is_wide and is_cheap and tunes)):
+            spent = turn * window.rows.size
+            is_cheap = spent <= (_ROWS_TO_SPARE if past.rows else _FIRST_TO_SPARE)
+            is_last = turn == _ROUNDS or (is_wide and not past.rows and spent > _FIRST_AT_MOST)
+            if is_last or (is_done and not (is_wide and is_cheap and tunes)):
                 break
             tunes &= is_cheap or not is_wide
             window.move_to(model, window.scores + moves)
