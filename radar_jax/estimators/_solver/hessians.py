@@ -13,7 +13,6 @@ _ROUNDING = 1e-12  # of a sum of squares: what centring leaves of it is no less
 # Costs, in units of what a sweep spends on one nonzero.
 _SPARSE_COST, _DENSE_COST, _GATHERING = 4, 0.1, 4  # a term of a product; a nonzero copied for it
 _NEGLIGIBLE = 2**19  # as much as the calls around a solve
-_FULL_SPEED = 8  # a sweep over full columns is so many times as fast
 _MOST_FORMED = 2**24  # entries
 
 
@@ -134,7 +133,7 @@ class Columns:
             return False
         cells, *costs = self._costs()
         cost = _GATHERING * cells + min(costs) + len(self.columns) ** 3 / 6
-        return cost <= sweeps * cells + _NEGLIGIBLE / (1 if len(self.x.rows) else _FULL_SPEED)
+        return cost <= sweeps * cells + _NEGLIGIBLE
 
     def _costs(self) -> tuple[float, float, float]:
         """Of a sweep, and of a sparse and a dense product."""
