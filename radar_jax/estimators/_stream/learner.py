@@ -23,7 +23,7 @@ from radar_jax.estimators._stream.window import Window
 Array = np.ndarray
 _ROUNDS = 8  # on one block, which the next carries on
 _ROWS_TO_SPARE = 1024  # times rounds: a larger block leaves it to the next to walk down the path
-# The same for the first block, and the most in all for a wide one, whose start has been learned.
+# The same for the first block, and the most for many classes and columns, whose steps crawl.
 _FIRST_TO_SPARE, _FIRST_AT_MOST = 1200, 5000
 _RETUNING = 1.9  # times the rows at which the strength was last chosen
 _DRIFT = 0.2  # the power of the rows by which a strength below 1 tends to fall
@@ -149,6 +149,7 @@ class Learner(NamedTuple):
         new, (outputs, width) = self, past.coef.shape
         is_wide = width > largest_working(outputs)
         floor = past.squares * is_wide  # without cross terms, the past overrates what it can gain
+        is_slow = is_wide and not past.rows and settings.loss.name == "multinomial"
         for turn in range(1, _ROUNDS + 1):
             whole = past.diagonal_only().plus(window.own)
             errors = Errors(whole, settings, self.dependence, floor)
@@ -168,7 +169,7 @@ class Learner(NamedTuple):
             tunes &= new.strength <= 1.001 * (cells.reach if is_wide else _FAR) * strength
             spent = turn * window.rows.size
             is_cheap = spent <= (_ROWS_TO_SPARE if past.rows else _FIRST_TO_SPARE)
-            is_last = turn == _ROUNDS or (is_wide and not past.rows and spent > _FIRST_AT_MOST)
+            is_last = turn == _ROUNDS or (is_slow and spent > _FIRST_AT_MOST)
             if is_last or (is_done and not (is_wide and is_cheap and tunes)):
                 break
             tunes &= is_cheap or not is_wide

@@ -29,6 +29,7 @@ _PATIENCE = 5.0  # by which the criterion may trail its best, where steps are ch
 _TOLERANCE = 0.02  # of the threshold
 _TURNS, _SETTLED = 8, 0.02  # at one strength, until this much is left for each degree of freedom
 _WEAKEST = 1e-7
+_FEW_ROWS = 200  # of filled columns: among more, a low price would let idle ones in
 _SPENT = 1.0  # a misfit of labels below which a weaker penalty only makes the model surer
 _FLAT = 0.5  # of the criterion
 _CRITERION = operator.attrgetter("criterion")
@@ -84,12 +85,14 @@ class Search:
         self, quadratic: Quadratic, settings: Settings, errors: Errors, price: Price, score: float
     ) -> None:
         start, is_wide = quadratic.start, quadratic.cells.chosen is not None
+        self.is_filled = is_wide and start.presence.mean() > start.rows / 4
         prior = _PRICE
-        if is_wide and not settings.loss.is_regression:
+        if is_wide and not (
+            settings.loss.is_regression or (self.is_filled and start.rows > _FEW_ROWS)
+        ):
             # Akaike takes labels to be as noisy as the model says, but a shrunken one is timid.
             prior = _LABEL_PRICE * min(1 - score, 1) ** 2
         self.quadratic, self.errors, self.price = quadratic, errors, price.value(settings, prior)
-        self.is_filled = is_wide and start.presence.mean() > start.rows / 4
         if self.is_filled and quadratic.past.rows:
             self.price *= _UNCROSSED
         self.family, structure = Annealed(quadratic.start, settings, errors), settings.structure
