@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from radar_jax._adaptive import monitor
-from radar_jax._adaptive.method import Memory
+from radar_jax._adaptive.memory import Memory
 from radar_jax._engine import wrappers
 from radar_jax._engine.core import State
 from radar_jax._support import checks
@@ -75,13 +75,15 @@ def _diagnosis(state: State) -> Diagnosis:
     if not isinstance(memory, Memory):
         never = state.skipped < 0
         return Diagnosis(state.skipped, never, never, never)
-    age, temperature = memory.age, memory.temperature
-    lacks_scale = (temperature.readings > 0) & (temperature.value == 0)
+    found, is_young = memory.dispersion, memory.age < monitor.FEWEST_STEPS
+    has_drifted = memory.monitor.evidence > monitor.DRIFTED
+    # Iterates may also be worse than zero because they started away from it, or the problem moved.
+    has_risen = ~is_young & ~has_drifted & ~(memory.monitor.rise <= monitor.DIVERGED)
     return Diagnosis(
         state.skipped,
-        too_few_steps=(age > 0) & (age < monitor.FEWEST_STEPS) | lacks_scale,
-        diverged=~(memory.monitor.rise <= monitor.DIVERGED) | jnp.isnan(temperature.value),
-        drifted=memory.monitor.evidence > monitor.DRIFTED,
+        too_few_steps=(memory.age > 0) & is_young | (found.readings > 0) & (found.value == 0),
+        diverged=has_risen | jnp.isnan(found.value),
+        drifted=has_drifted,
     )
 
 

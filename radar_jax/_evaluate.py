@@ -13,13 +13,12 @@ def eval_params(opt_state: optax.OptState, params: Tree) -> Tree:
     """The estimate to evaluate or deploy, in the structure and dtypes of `params`.
 
     For `radar` and `in_epochs` it is the last completed centre, for `auto_radar` the selected
-    model, and for `accelerate` its weighted mean. The state is found inside wrappers such as
+    model, and for `average` and `accelerate` their mean. The state is found inside wrappers such as
     `chain`, `partition`, `masked`, `MultiSteps`, `flatten` and `apply_if_finite`, and in a Flax NNX
     optimizer's `opt_state`. Leaves that another optimizer trains, or none, are returned as they are
     in `params`.
 
-    Outside `jit`, this warns if any gradient was skipped for not being finite, or if `auto_radar`
-    has found that the rows are not in random order.
+    Outside `jit`, this warns of whatever `diagnose` finds.
 
     Raises:
         ValueError: If `opt_state` holds no state of this library, or one of an unknown format.

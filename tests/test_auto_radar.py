@@ -45,7 +45,7 @@ def test_one_pass_is_level_with_the_best_lasso_even_in_few_dimensions(design, ba
     y = x @ TRUTH + NOISE
     path = lasso_path(x, y, alphas=np.geomspace(0.05, 0.002, 15))[1]
     best = min(squared_error(c, TRUTH) for c in path.T)
-    margin = 2 if batch == 32 else 1  # of 256 steps, the travel takes a fifth
+    margin = 1.5 if batch == 32 else 1  # of 256 steps, the travel takes a fifth
     assert squared_error(stream(x, y, batch=batch), TRUTH) < margin * best
 
 
@@ -71,7 +71,7 @@ def test_no_signal_gives_zero():
 def test_no_noise_gives_the_exact_answer(dtype):
     estimate = stream(X, X @ TRUTH)
     np.testing.assert_allclose(estimate, TRUTH, atol=1e-5)
-    assert np.count_nonzero(estimate) <= (5 if dtype == "float32" else 20)  # above its rounding
+    assert np.count_nonzero(estimate) == 5
 
 
 def test_dense_optimum():
@@ -127,7 +127,7 @@ def test_rare_columns_with_large_cells_do_no_harm():
     )
     estimate = stream(x, Y)
     assert np.count_nonzero(estimate[5:]) <= 1
-    assert squared_error(estimate, TRUTH) < 0.007  # their prior delays the small, dense columns
+    assert squared_error(estimate, TRUTH) < 0.002
 
 
 def test_recovers_from_wild_cells():

@@ -63,7 +63,6 @@ def test_one_sorted_trial_in_a_vmap_warns_once_outside_it():
     np.testing.assert_array_equal(inside, outside)
 
 
-@pytest.mark.filterwarnings("ignore:auto_radar's iterates have diverged")
 def test_run_warns_when_the_problem_changes():
     def run(start, optimum):
         def gradient(w, key):

@@ -69,8 +69,7 @@ def test_coefficients_are_recovered_beside_a_strong_factor(kind, batch):
     y = x @ truth + Y - X @ TRUTH
     lassos = lasso_path(x, y, alphas=np.geomspace(0.1, 1e-4, 13), tol=1e-8, max_iter=100_000)[1]
     best = min(squared_error(coefficients, truth) for coefficients in lassos.T)
-    margin = 7 if (kind, batch) == ("uncentred", 64) else 4
-    assert squared_error(one_pass(x, y, batch=batch), truth) < margin * best
+    assert squared_error(one_pass(x, y, batch=batch), truth) < 4 * best
 
 
 def test_many_weak_coefficients():
@@ -106,7 +105,7 @@ def test_rare_events(seed):
     y = rng.random(len(x)) < 0.01
     weights, intercept = fit(x, y.astype(float), losses.logistic)
     ours = log_loss(y[ROWS:], special.expit(x[ROWS:] @ weights + intercept))
-    assert ours < 1.15 * log_loss(y[ROWS:], np.full(ROWS, y[:ROWS].mean()))
+    assert ours < 1.1 * log_loss(y[ROWS:], np.full(ROWS, y[:ROWS].mean()))
 
 
 def test_unseen_columns_stay_out_during_a_long_wait_for_the_first_event():

@@ -79,7 +79,7 @@ def test_short_collinear_streams_end_no_worse_than_zero(batch):
 
 def test_iterates_that_are_worse_than_zero_say_so():
     state, params = learn(*rows(110, 1), start=1e3)
-    assert squared_error(np.concatenate(state.centre), TRUTH) > squared_error(0, TRUTH)
+    assert squared_error(np.concatenate(params), TRUTH) > squared_error(0, TRUTH)
     with pytest.warns(RuntimeWarning, match="diverged"):
         radar_jax.eval_params(state, params)
 

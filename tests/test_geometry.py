@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import linear_data, one_pass, small_schedule, squared_error, train
 
@@ -97,9 +98,24 @@ def test_low_rank_learns_from_words_of_very_unequal_frequency():
     )
 
 
-def test_low_rank_warns_of_a_very_tall_matrix():
-    with pytest.warns(RuntimeWarning, match=r"low_rank.*\(900, 8\).*rows"):
-        radar_jax.auto_radar(geometry=geometry.low_rank()).init(jnp.zeros((900, 8)))
+def test_low_rank_learns_a_tall_matrix_of_words_by_classes_beside_an_intercept():
+    rng = np.random.default_rng(0)
+    words = rng.choice(3000, (6000, 20), p=(shares := 1 / np.arange(3, 3003)) / shares.sum())
+    truth = rng.standard_normal((3000, 2)) @ rng.standard_normal((2, 6)) / 2
+    labels = np.argmax(truth[words].sum(axis=1) + np.arange(6) + rng.gumbel(size=(6000, 6)), axis=1)
+
+    def loss(params, rows):
+        scores = params["weights"][rows[0]].sum(axis=1) + params["intercept"][None]
+        return optax.softmax_cross_entropy_with_integer_labels(scores, rows[1]).mean()
+
+    def held_out(kind):
+        optimizer = radar_jax.auto_radar(geometry={"weights": kind, "intercept": geometry.l1()})
+        start = {"weights": jnp.zeros((3000, 6)), "intercept": jnp.zeros(6)}
+        rows = words[:4800].reshape(-1, 8, 20), labels[:4800].reshape(-1, 8)
+        model = radar_jax.eval_params(*train(optimizer, start, jax.grad(loss), rows)[::-1])
+        return loss(model, (words[4800:], labels[4800:]))
+
+    assert held_out(geometry.low_rank()) < 1.1 * held_out(geometry.l1())
 
 
 def test_each_leaf_may_have_its_own_geometry_and_that_a_users():

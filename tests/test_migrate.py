@@ -42,7 +42,7 @@ def test_a_migrated_model_is_never_lost(version):
         updates, state = step((x @ params - y) * x, state, params)
         params += updates
         assert squared_error(state.centre, np.array([1, -1, 0, 0, 0, 0])) < 0.004
-    assert state.memory.temperature.readings > 50
+    assert state.memory.dispersion.readings > 100
     assert not any(radar_jax.diagnose(state))
 
 

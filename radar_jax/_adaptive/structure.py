@@ -1,31 +1,10 @@
 """What the rule needs to know of a geometry beyond `split`. Each function takes one leaf."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 
-from radar_jax._support.arithmetic import Scalar, divide, root
+from radar_jax._support.arithmetic import divide, root
 from radar_jax.geometry._kinds import Blocks, Geometry, LowRank
-
-_TALLEST = 100  # rows for each column of a low-rank matrix
-
-
-def warn_if_too_tall(kind: Geometry, x: jax.Array) -> None:
-    if isinstance(kind, LowRank) and max(x.shape) > _TALLEST * min(x.shape) > 0:
-        message = (
-            f"auto_radar may learn little or nothing with low_rank on a matrix of shape {x.shape}: "
-            "the noise of its long side hides its singular values. Use geometry.rows() or l1()."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def cut(kind: Geometry, x: jax.Array, level: Scalar) -> tuple[jax.Array, jax.Array]:
-    """The parts of `x` within `level` and beyond it. The second is soft thresholding."""
-    if type(kind) is Geometry:
-        return (within := jnp.clip(x, -level, level)), x - within
-    magnitudes, rebuild = kind.split(x)
-    return rebuild(jnp.minimum(magnitudes, level)), rebuild(jnp.maximum(magnitudes - level, 0))
 
 
 def tied(kind: Geometry, scales: jax.Array) -> jax.Array:
@@ -41,7 +20,7 @@ def tied(kind: Geometry, scales: jax.Array) -> jax.Array:
     return rows * divide(columns, jnp.mean(scales))
 
 
-def noise_level(kind: Geometry, variances: jax.Array, deviations: jax.Array) -> jax.Array:
+def level(kind: Geometry, variances: jax.Array, deviations: jax.Array) -> jax.Array:
     """The magnitude that noise of these `variances` exceeds as rarely as a normal `deviations`."""
     if type(kind) is Geometry or variances.size == 0:
         return deviations
@@ -49,7 +28,7 @@ def noise_level(kind: Geometry, variances: jax.Array, deviations: jax.Array) -> 
         sides = (jnp.maximum(jnp.max(jnp.sum(variances, axis)), 1) for axis in (0, 1))
         return deviations + sum(jnp.sqrt(side) - 1 for side in sides)
     if isinstance(kind, Blocks):
-        sizes = kind.gather(variances)
+        sizes = kind.spread(kind.gather(variances), variances.ndim)
     else:
         sizes = jnp.sum(variances) / kind.count(variances.shape)
     extra = jnp.maximum(sizes - 1, 0)  # a chi-square tail bound, exact for a block of one entry

@@ -48,8 +48,8 @@ class State(NamedTuple):
         epoch_count: Iterations taken in the current epoch.
         centre: The centre of the current epoch.
         iterate: The latest iterate.
-        dual: Internal: the sum of the gradients, or the state of `in_epochs`' inner transform.
-        moves: Internal: the sum of the epoch's estimates, measured from the centre, or None.
+        dual: Internal: the sum of the gradients, or the state of an inner transform.
+        moves: Internal: the sum of the epoch's moves, of pooled gradients, or None.
         memory: Internal: whatever else the method keeps.
     """
 

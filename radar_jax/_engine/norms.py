@@ -74,6 +74,15 @@ def split(geometry: Geometries, tree: Tree) -> Split:
     )
 
 
+def cut(kind: Geometry, x: jax.Array, penalty: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One leaf's parts within `penalty` and beyond it. The second is soft thresholding."""
+    if type(kind) is Geometry:
+        return (within := jnp.clip(x, -penalty, penalty)), x - within
+    magnitudes, rebuild = kind.split(divide(x, penalty))
+    within, beyond = rebuild(jnp.minimum(magnitudes, 1)), rebuild(jnp.maximum(magnitudes - 1, 0))
+    return penalty * within, jnp.where(penalty > 0, penalty * beyond, x)
+
+
 def power_norm(tree: Tree, power: Scalar) -> jax.Array:
     """The norm of a pytree's entries."""
     magnitudes = pytrees.compiled(jax.tree.map(jnp.abs, tree))

@@ -21,6 +21,12 @@ def sum_of(term: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
     return functools.reduce(jnp.add, parts) if parts else jnp.zeros((), jnp.float32)
 
 
+def dot(*trees: Tree) -> jax.Array:
+    """The sum of the entries' products. XLA has a library for this, and so compiles nothing."""
+    parts = jax.tree.map(lambda *leaves: jnp.sum(functools.reduce(jnp.multiply, leaves)), *trees)
+    return jax.tree.reduce(jnp.add, parts, jnp.zeros((), jnp.float32))
+
+
 def compiled(tree: Tree) -> Tree:
     """The identity, in a form that has XLA compile the arithmetic before it as an ordinary loop.
 

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from radar_jax._adaptive import constants
-from radar_jax._adaptive.method import Memory, first_memory
+from radar_jax._adaptive import auto_radar, constants
 
 Getter = Callable[[str], Any]  # from a dotted path to that part of the stored state
 
@@ -20,19 +19,14 @@ def upgraded(get: Getter, version: int) -> dict[str, Any]:
 
     def filled(node: Any, path: str) -> Any:
         if hasattr(node, "_fields"):
-            return {key: filled(child, f"{path}.{key}") for key, child in node._asdict().items()}
+            return {key: filled(child, f"{path}{key}.") for key, child in node._asdict().items()}
+        value = found.get(path.rstrip("."))
         if node.ndim:
-            return found.get(path, zeros)
-        return old.boxed(found.get(path, node))
+            return zeros if value is None else value
+        return old.boxed(node if value is None else value)
 
     kept = {name: get(name) for name in ("count", "skipped", "epoch", "epoch_count")}
-    return kept | {
-        "format_version": old.boxed(Memory.FORMAT_VERSION),
-        "centre": found["centre"],
-        "iterate": found["iterate"],
-        "dual": found.get("dual", {"settled": zeros, "recent": zeros}),
-        "memory": filled(first_memory(np.zeros(1, np.float32)), "memory"),
-    }
+    return filled(auto_radar().init(np.zeros(1, np.float32)), "") | kept
 
 
 class _Stored:
@@ -67,8 +61,8 @@ def _from_format_1(old: _Stored) -> dict[str, Any]:
     # A step sums a pool of gradients, so its size is the root of their number times one's.
     pool = np.clip(np.ceil(age / constants.STEPS_PER_AGE), 1, constants.LARGEST_POOL)
     return {
-        **dict.fromkeys(["centre", "iterate", "memory.mean"], model),
-        **dict.fromkeys(["memory.level.now", "memory.level.first"], level),
+        **dict.fromkeys(["centre", "iterate", "dual.estimate", "dual.point"], model),
+        "memory.norm": level,
         "memory.moments.squares": _times(age * share**2, variances, 1),
         "memory.moments.sizes": _times(age * share / np.sqrt(pool), variances, 0.5),
         "memory.age": age,
@@ -81,28 +75,32 @@ def _from_format_2(old: _Stored) -> dict[str, Any]:
     now, first = old.scalar("memory.level.now"), old.scalar("memory.level.first")
     has_scale = readings > 0
     ratio = np.divide(now, first, out=np.ones_like(now), where=has_scale)
-    scale = np.minimum(ratio**0.5, 1 / ratio)
-    value = has_scale * old.scalar("memory.dither.temperature") / scale
-    common_unit = old.scalar("memory.common_unit")
+    loss = old.scalar("memory.dither.record") * np.minimum(ratio**0.5, 1 / ratio)
+    value = old.scalar("memory.dither.temperature")
     same = ["memory.age", "memory.threshold", "memory.pool", "memory.epoch_length"]
-    same += ["memory.level.now", "memory.level.first", "memory.factor.share"]
-    trees = ["centre", "iterate", "dual", "memory.mean", "memory.factor.loading"]
+    trees = {
+        **{path: path for path in ("centre", "iterate", "memory.factor.loading")},
+        "moves": "dual.recent",
+        "dual.estimate": "memory.mean",
+        "dual.point": "iterate",
+        "dual.inner_state.dual": "dual.settled",
+        "memory.dither": "memory.direction",
+        "memory.moments.squares": "memory.squares",
+        "memory.moments.sizes": "memory.sizes",
+    }
     return {
-        **{path: old.scalar(path) for path in same},
-        **{path: old.get(path) for path in trees},
-        "memory.dither": old.get("memory.direction"),
+        **{path: old.scalar(path) for path in [*same, "memory.factor.share"]},
+        **{path: old.get(source) for path, source in trees.items()},
         # Format 2 had refunded all but a quarter of the penalty, and the next step takes that back.
         "memory.penalty": _times(threshold / 4, old.get("memory.squares"), 0.5),
-        "memory.moments.squares": old.get("memory.squares"),
-        "memory.moments.sizes": old.get("memory.sizes"),
-        "memory.moments.common_unit": common_unit,
-        "memory.moments.is_common": (common_unit > 0) | ~has_scale,
-        "memory.temperature.value": value,
-        "memory.temperature.loss": has_scale
-        * np.maximum(old.scalar("memory.dither.record"), value),
-        "memory.temperature.amplitude": has_scale * old.scalar("memory.dither.amplitude") / scale,
-        "memory.temperature.probe": has_scale * constants.SMALLEST,
-        "memory.temperature.readings": readings,
+        "memory.norm": now,
+        "memory.moments.common_unit": old.scalar("memory.common_unit"),
+        "memory.dispersion.estimate": has_scale * value,
+        "memory.dispersion.loss": has_scale * np.maximum(loss, value),
+        "memory.dispersion.amplitude": has_scale * old.scalar("memory.dither.amplitude"),
+        "memory.dispersion.readings": readings,
+        "memory.monitor.age": has_scale * old.scalar("memory.age"),
         "memory.monitor.usual": old.scalar("memory.drift.usual"),
         "memory.monitor.evidence": old.scalar("memory.drift.evidence"),
+        "memory.monitor.fall": has_scale * loss,
     }

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from radar_jax._adaptive.method import Memory
+from radar_jax._adaptive.memory import Memory
 from radar_jax._engine.core import State
 from radar_jax._migrations import auto_radar
 

@@ -12,8 +12,9 @@ Algorithm 1 reads:
 >>> optimizer = in_epochs(inner, schedule)
 """
 
-from radar_jax.transforms._acceleration import accelerate
+from radar_jax.transforms._average import accelerate, average
 from radar_jax.transforms._epochs import Epoch, in_epochs
+from radar_jax.transforms._ftrl import ftrl
 from radar_jax.transforms._mirror import dual_averaging, mirror_descent
 from radar_jax.transforms._penalty import add_penalty
 from radar_jax.transforms._restart import keep_largest
@@ -22,7 +23,9 @@ __all__ = [
     "Epoch",
     "accelerate",
     "add_penalty",
+    "average",
     "dual_averaging",
+    "ftrl",
     "in_epochs",
     "keep_largest",
     "mirror_descent",

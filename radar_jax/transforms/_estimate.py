@@ -4,11 +4,11 @@ import optax
 
 from radar_jax._engine import core, wrappers
 from radar_jax._engine.pytrees import Tree
-from radar_jax.transforms._acceleration import AcceleratedState
+from radar_jax.transforms._average import AverageState
 
 
 def estimates(opt_state: optax.OptState) -> list[Tree]:
-    found = wrappers.find(core.State | AcceleratedState, opt_state)
+    found = wrappers.find(core.State | AverageState, opt_state)
     return [core.estimate(x) if isinstance(x, core.State) else x.estimate for x in found]
 
 
