@@ -80,7 +80,7 @@ def reference(gradient, signs):
                 M = V.sum() / A.sum()
                 prior = np.maximum(V / A, M) ** 2
                 variance = V + k.PRIOR * prior
-                scores, bar = np.abs(mean) * variance**0.5, k.SELECTION * c**2 * T
+                scores, bar = np.abs(mean) * variance**0.5, k.SELECTION * c**2 * T * (t > 10)
                 allowed = bar + k.MOST_DROPPED * scores.sum()
                 bar *= over(allowed, max(allowed, scores[scores <= bar].sum()))
                 model = mean * (scores > bar)

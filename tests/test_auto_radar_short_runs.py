@@ -100,6 +100,17 @@ def test_a_leaf_that_is_always_frozen_keeps_its_values():
     assert squared_error(found[0], TRUTH[:50]) < 0.005
 
 
+def test_the_first_gradients_neither_fling_nor_drop_initial_values():
+    """One entry's first gradient is tiny, which must not pass for the unit of its column."""
+    optimizer, start = radar_jax.auto_radar(geometry=radar_jax.geometry.rows()), np.ones((20, 4))
+    noise = np.random.default_rng(0).standard_normal((3, 20, 4))
+    noise[0, 0, 0] = 1e-5 - 1
+    params, state = train(optimizer, jnp.asarray(start), jnp.add, noise)
+    assert np.abs(state.centre).max() < 3
+    assert np.all(state.centre != 0)
+    assert np.abs(params).max() < 30
+
+
 def test_both_derivatives_of_a_run_are_right():
     def fitted(target):
         def gradient(w, key):

@@ -96,9 +96,9 @@ class AutoRadar(Method):
         def chosen(new: jax.Array, kept: jax.Array, sizes: jax.Array) -> jax.Array:
             return jnp.where((size > 0) & (pytrees.dot(sizes) > 0), new, kept)  # or it is frozen
 
-        centre = jax.tree.map(
-            chosen, thresholds.model(bounds, mean, size), state.centre, sums.sizes
-        )
+        # The first few gradients cannot tell initial values from zero, and drop none.
+        model = thresholds.model(bounds, mean, size * (old.age > k.FAST))
+        centre = jax.tree.map(chosen, model, state.centre, sums.sizes)
         return state._replace(centre=centre, memory=memory)
 
     def _bounds(self, memory: Memory, count: jax.Array) -> thresholds.Bounds:

@@ -27,7 +27,8 @@ class Rates(NamedTuple):
 
 def rates(found: Dispersion, factor_share: jax.Array, age: jax.Array, pool: jax.Array) -> Rates:
     """During the burn-in steps are longer and the mean is shorter, if the batch is large."""
-    size, steps, squared = found.value, age / pool, found.batch**2
+    size = found.value * (age > 1)  # one gradient says nothing of a column's unit
+    steps, squared = age / pool, found.batch**2
     boost = k.BOOST * squared / (k.BOOST**2 + squared * (1 + (age / k.BURN_IN) ** 2))
     # A step must be stable along the factor, and must not add more than the loss itself.
     of_loss = divide(1 / k.LOSS_MARGIN, (1 + boost) * pool * found.batch)
